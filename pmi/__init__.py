@@ -1,0 +1,54 @@
+"""Multiple imputation with PyMC: impute, store in xarray, pool and test.
+
+The names in `__all__`, here and in the modules that it lists, are the public interface.
+They are imported on first use, so that `import pmi` is quick and leaves PyMC unimported.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from pmi._errors import PmiError as PmiError
+from pmi._errors import PmiWarning as PmiWarning
+from pmi._version import __version__ as __version__
+
+_MODULES = ("analyses", "datasets", "imputers")
+_HOMES = {
+    "Imputations": "data._imputations",
+    "Pooled": "inference._pooled",
+    "TestResult": "inference._test_result",
+    "impute": "imputers._impute",
+    "load": "io._store",
+    "nested_test": "inference._nested_test",
+    "pool": "inference._pool",
+    "pool_estimates": "inference._pool",
+    "read_imputations": "io._layouts",
+    "read_table": "io._tables",
+}
+__all__ = ["PmiError", "PmiWarning", "__version__"]
+__all__ += [*_MODULES, *_HOMES]
+
+if _TYPE_CHECKING:
+    from pmi import analyses as analyses
+    from pmi import datasets as datasets
+    from pmi import imputers as imputers
+    from pmi.data._imputations import Imputations as Imputations
+    from pmi.imputers._impute import impute as impute
+    from pmi.inference._nested_test import nested_test as nested_test
+    from pmi.inference._pool import pool as pool
+    from pmi.inference._pool import pool_estimates as pool_estimates
+    from pmi.inference._pooled import Pooled as Pooled
+    from pmi.inference._test_result import TestResult as TestResult
+    from pmi.io._layouts import read_imputations as read_imputations
+    from pmi.io._store import load as load
+    from pmi.io._tables import read_table as read_table
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f"pmi.{name}")
+        if name in _HOMES:
+            return getattr(_import_module(f"pmi.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'pmi' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

@@ -1,0 +1,3 @@
+from pmi.cli._main import main
+
+main()

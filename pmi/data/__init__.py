@@ -1,0 +1,1 @@
+"""Private. Imputations, column types, their xarray form, and the bundled data."""

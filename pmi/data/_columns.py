@@ -1,0 +1,86 @@
+"""Tables and their columns: what a valid table is, and what kind of thing each column holds."""
+
+import enum
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pmi._errors import PmiError, counted, listing, suggestion
+from pmi._typing import Array
+
+# Text with more distinct values than this is an id or free text, not a set of categories.
+MAX_TEXT_LEVELS = 50
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+class Kind(enum.Enum):
+    NUMERIC = "numeric"
+    CATEGORICAL = "categorical"
+    OTHER = "other"
+
+
+def check_table(table: object, what: str = "The table") -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame):
+        raise PmiError(
+            f"{what} must be a pandas DataFrame, not a {type(table).__name__}. "
+            "Use pmi.read_table(path) for a file, or pandas.DataFrame(array) for an array."
+        )
+    if 0 in table.shape:
+        raise PmiError(f"{what} is empty: it has shape {table.shape}. Check how it was read.")
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()].unique()
+        raise PmiError(f"{what} has several columns named {listing(repeated)}. Rename them.")
+    return table
+
+
+def check_columns(names: Iterable[Hashable], known: Iterable[Hashable], asker: str) -> None:
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise PmiError(f"{asker} names {name!r}, which is no column. {suggestion(name, known)}")
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Real numbers, whether in a numeric dtype or held as Python objects. Booleans are not."""
+    if column.dtype == object:
+        return types.infer_dtype(column.dropna()) in _NUMBERS
+    return types.is_integer_dtype(column.dtype) or types.is_float_dtype(column.dtype)
+
+
+def kind_of(column: pd.Series) -> Kind:
+    """Numbers, categories, or anything else: ids, free text, dates."""
+    if is_numeric(column):
+        return Kind.NUMERIC
+    if types.is_bool_dtype(column.dtype):
+        return Kind.CATEGORICAL
+    observed = column.dropna()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Kind.OTHER if len(observed) > 1 and observed.is_unique else Kind.CATEGORICAL
+    if types.infer_dtype(observed) not in ("string", "boolean"):
+        return Kind.OTHER
+    few = observed.nunique() <= min(MAX_TEXT_LEVELS, max(2, len(observed) // 2))
+    return Kind.CATEGORICAL if few else Kind.OTHER
+
+
+def as_floats(column: pd.Series) -> Array:
+    if column.dtype == object:
+        column = column.where(column.notna(), np.nan)
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def with_holes(column: pd.Series, mask: Array) -> pd.Series:
+    """`column` with the masked cells missing, in a dtype that can say so without loss."""
+    if not mask.any():
+        return column
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        exact = column.dtype.kind != "b" and column.between(-(2**53), 2**53).all()
+        column = column.astype(float) if exact else column.convert_dtypes()
+    return column.mask(mask)
+
+
+def describe_rows(index: pd.Index, positions: Array) -> str:
+    """Count and name rows by their labels, for a message."""
+    return f"{counted(len(positions), 'row')} (index {listing(index[positions].tolist())})"

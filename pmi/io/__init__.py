@@ -1,0 +1,1 @@
+"""Private. Reading tables, imputation layouts and the store."""

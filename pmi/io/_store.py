@@ -1,0 +1,63 @@
+"""Open the netCDF file that `Imputations.save` writes."""
+
+import numbers
+from pathlib import Path
+from typing import Any
+
+from pmi._errors import PmiError
+from pmi._files import readable
+from pmi._typing import PathLike
+from pmi.data._imputations import Imputations
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def is_store(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+
+def load(path: PathLike) -> Imputations:
+    """Read imputations saved by `Imputations.save`. No code in the file is ever run."""
+    import h5netcdf
+    import xarray as xr
+
+    from pmi.data._tree import from_tree
+
+    source = readable(path)
+    if not is_store(source):
+        found = "is empty" if source.stat().st_size == 0 else "is not a file saved by pmi"
+        raise PmiError(
+            f"{source} {found}. Make one with `pmi impute` or Imputations.save; "
+            "for imputations from other software, use pmi.read_imputations."
+        )
+    try:
+        with h5netcdf.File(source, "r") as file:
+            _check_format(source, dict(file.attrs))
+        with xr.open_datatree(
+            source, engine="h5netcdf", decode_times=False, decode_timedelta=False
+        ) as tree:
+            return Imputations(from_tree(tree.load()))
+    except (PmiError, MemoryError):
+        raise
+    except Exception as error:  # HDF5 reports damage through many types of exception.
+        raise PmiError(
+            f"{source} is truncated or damaged ({error}). Copy it again, or save it again."
+        ) from error
+
+
+def _check_format(source: Path, attrs: dict[str, Any]) -> None:
+    from pmi.data._tree import FORMAT_NAME, FORMAT_VERSION
+
+    version = attrs.get("format_version")
+    if str(attrs.get("format")) != FORMAT_NAME or not isinstance(version, numbers.Integral):
+        raise PmiError(
+            f"{source} is a netCDF or HDF5 file, but not one saved by pmi. "
+            "Open it with xarray, or give a file from `pmi impute` or Imputations.save."
+        )
+    if int(version) > FORMAT_VERSION:
+        raise PmiError(
+            f"{source} has the newer format version {version}, written by "
+            f"{attrs.get('written_by', 'a later pmi')}; this pmi reads up to version "
+            f"{FORMAT_VERSION}. Upgrade pmi to open it."
+        )

@@ -1,0 +1,111 @@
+"""Read a delimited text file into a table, refusing what could be misread."""
+
+import csv
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pmi._errors import PmiError, counted, listing
+from pmi._files import readable
+from pmi._typing import PathLike
+
+_MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", ".")
+_BOOLEANS = {"TRUE": True, "True": True, "true": True}
+_BOOLEANS |= {"FALSE": False, "False": False, "false": False}
+_NUMBER = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[Ii]nf)"
+_WITH_COMMA = r"[+-]?[0-9][0-9.]*,[0-9,.]*[0-9]"
+
+
+def read_table(path: PathLike) -> pd.DataFrame:
+    """Read a UTF-8 file with a header row, separated by commas, tabs or semicolons.
+
+    Blank, `NA`, `N/A`, `#N/A`, `NaN` and `.` are missing. A first column with no name, as R and
+    pandas write, becomes the index if its values are unique.
+    """
+    source = readable(path)
+    header, records = _records(source)
+    table = pd.DataFrame(records, columns=header, dtype=str)
+    for name in header:
+        table[name] = _typed(table[name], source)
+    if header[0] == "" and len(header) > 1:
+        labels = table.pop("")
+        if labels.is_unique and not labels.hasnans:
+            return table.set_axis(pd.Index(labels).rename(None))
+        table.insert(0, "", labels)
+    return table
+
+
+def _records(source: Path) -> tuple[list[str], list[list[str]]]:
+    try:
+        text = source.read_bytes().decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise PmiError(f"{source} is not UTF-8 text. Save the table as 'CSV UTF-8' and try again.")
+    first_line = re.sub(r'"[^"]*"', "", text.partition("\n")[0])
+    delimiter = max(",\t;", key=first_line.count)
+    reader = csv.reader(
+        io.StringIO(text.rstrip("\r\n"), newline=""), delimiter=delimiter, strict=True
+    )
+    records: list[list[str]] = []
+    try:
+        header = [name.strip() for name in next(reader, [])]
+        for record in reader:
+            if not record and len(header) > 1:
+                continue
+            record = record or [""]
+            if len(record) != len(header):
+                raise PmiError(
+                    f"Line {reader.line_num} of {source} has {counted(len(record), 'field')}, but "
+                    f"the header has {len(header)}. The first line must name every column."
+                )
+            records.append(record)
+    except csv.Error as error:
+        raise PmiError(
+            f"Line {reader.line_num} of {source} is not valid CSV ({error}). Check its quotes."
+        ) from error
+    if not records:
+        raise PmiError(f"{source} has no rows of data. It needs a header and at least one row.")
+    if repeated := sorted({name for name in header if header.count(name) > 1}):
+        raise PmiError(f"{source} has several columns named {listing(repeated)}. Rename them.")
+    return header, records
+
+
+def _typed(text: pd.Series, source: Path) -> pd.Series:
+    text = text.str.strip()
+    text = text.mask(text.isin(_MISSING))
+    observed = text.dropna()
+    if len(observed) and observed.isin(list(_BOOLEANS)).all():
+        return text.map(_BOOLEANS).astype("boolean" if text.hasnans else bool)
+    numeric = observed.str.fullmatch(_NUMBER)
+    if numeric.all():
+        return _numbers(text, observed)
+    words = observed[~numeric]
+    if words.str.fullmatch(_WITH_COMMA).all():
+        raise PmiError(
+            f"Column {text.name!r} of {source} has numbers with commas, such as "
+            f"{words.iloc[0]!r}. Save it with decimal points and no thousands separators."
+        )
+    # A few short codes such as 1, 2, 3+ are categories; many numbers beside few words are not.
+    numbers = observed[numeric]
+    measured = numbers.nunique() > 5 or numbers.str.contains(".", regex=False).any()
+    if measured and numbers.nunique() > words.nunique():
+        raise PmiError(
+            f"Column {text.name!r} of {source} is numeric except for {listing(words.unique())}, "
+            f"first in data row {words.index[0] + 1}. Write a missing value as NA or leave it "
+            "blank; if the column is text, read the file with pandas and pass the DataFrame."
+        )
+    return text
+
+
+def _numbers(text: pd.Series, observed: pd.Series) -> pd.Series:
+    if len(observed) and observed.str.fullmatch(r"[+-]?[0-9]+").all():
+        digits = observed.str.lstrip("+-").str.len().max()
+        if digits > 18 or (digits > 15 and text.hasnans):
+            return text  # An id too long for a number to hold exactly.
+        if not text.hasnans:
+            return pd.Series(text.to_numpy(dtype=object).astype(np.int64))
+    return pd.Series(text.to_numpy(dtype=object, na_value=np.nan).astype(float))
