@@ -1,0 +1,37 @@
+"""Which columns of a table are modelled, and which are only carried along."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from pmi._errors import PmiError, listing, warn
+from pmi.data._columns import Kind, as_floats, check_columns, check_table, describe_rows, kind_of
+
+
+def modelled_columns(table: pd.DataFrame, exclude: Iterable[Hashable]) -> pd.DataFrame:
+    check_table(table)
+    exclude = list(exclude)
+    check_columns(exclude, table.columns, "exclude")
+    kept: list[Hashable] = []
+    carried: list[Hashable] = []
+    for name in (name for name in table if name not in exclude):
+        column = table[name]
+        if column.isna().all():
+            raise PmiError(f"{name!r} has no observed value to learn from. Drop or exclude it.")
+        kind = kind_of(column)
+        if kind is Kind.NUMERIC and len(rows := np.flatnonzero(np.isinf(as_floats(column)))):
+            raise PmiError(
+                f"{name!r} is infinite in {describe_rows(table.index, rows)}. "
+                "Replace those values, with NaN if they are to be imputed."
+            )
+        (carried if kind is Kind.OTHER else kept).append(name)
+    if carried:
+        holes = [name for name in carried if table[name].hasnans]
+        left = f" The missing cells of {listing(holes)} stay missing." if holes else ""
+        warn(
+            f"Carried along but not modelled, as ids, free text or dates: {listing(carried, 20)}."
+            f"{left} To use such a column, make it numeric or categorical; to silence this, "
+            "exclude it."
+        )
+    return table[kept]

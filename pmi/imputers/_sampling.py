@@ -1,0 +1,96 @@
+"""Sample until the chains pass their checks, then choose the draws to impute from."""
+
+import math
+import sys
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from pmi._errors import PmiError, counted, warn
+from pmi._results import strict_json
+from pmi._typing import Array
+from pmi.imputers import _convergence
+from pmi.imputers._chains import Chains
+from pmi.imputers._protocol import TableModel
+
+_FIRST_LENGTH = 500
+_KEPT_PER_CHAIN = 1000
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The checked posterior, and the (chain, draw) behind each imputation."""
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    chosen: Array
+    record: dict[str, Any]
+    note: str
+
+
+def sample(
+    bound: TableModel,
+    m: int,
+    rng: np.random.Generator,
+    *,
+    chains: int,
+    cores: int,
+    max_sweeps: int,
+    progress: bool | None,
+) -> Sampled:
+    """Double the chains' length until they converge or reach `max_sweeps`."""
+    keep = max(_KEPT_PER_CHAIN, math.ceil(4 * _convergence.SPACING * m / chains))
+    shortest = math.ceil(1.25 * m / chains) + 1  # One draw after warm-up for each imputation.
+    length = max(min(_FIRST_LENGTH, max_sweeps), shortest)
+    shown = sys.stderr.isatty() if progress is None else progress
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not shown) as bar:
+        task = bar.add_task("Sampling", total=chains * length)
+        runner = Chains(bound, chains, cores, rng, lambda sweeps: bar.advance(task, sweeps))
+        while True:
+            try:
+                points, stats = runner.run_to(length, keep)
+            except np.linalg.LinAlgError as error:
+                raise PmiError(f"The sampler met a singular covariance. {bound.advice}") from error
+            posterior = bound.report(points)
+            checked = _convergence.check(posterior, stats)
+            if not checked.problems(m) or length >= max_sweeps:
+                break
+            length = min(2 * length, max_sweeps)
+            bar.update(task, total=chains * length, description="Sampling longer")
+
+    draws = posterior.sizes["draw"]
+    spacing = draws // math.ceil(m / chains)
+    chosen = np.array([(i % chains, draws - 1 - i // chains * spacing) for i in range(m)])
+    problems = checked.problems(m)
+    if checked.divergences:
+        problems.append(f"NUTS had {counted(checked.divergences, 'divergence')}")
+    note = (
+        f"{runner.sampler.capitalize().replace('Nuts', 'NUTS')} sampler, {chains} chains of "
+        f"{length:,} sweeps: worst R-hat {checked.rhat:.3f}, least ESS "
+        f"{min(checked.ess_bulk, checked.ess_tail):.0f}; "
+        f"{'NOT converged' if problems else 'converged'}."
+    )
+    if problems:
+        warn(
+            f"The chains did not converge in {length:,} sweeps: {'; '.join(problems)}. The "
+            f"imputations may be wrong. Raise max_sweeps. {bound.advice}"
+        )
+    record = {
+        "converged": not problems,
+        "sampler": runner.sampler,
+        "chains": chains,
+        "sweeps": length,
+        "spacing": spacing,
+        "autocorrelation_time": chains * draws / max(checked.ess_bulk, 1),
+        **asdict(checked),
+    }
+    labels = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    imputation = np.zeros((chains, draws), dtype=int)
+    imputation[*chosen.T] = np.arange(1, m + 1)
+    stats = stats.assign_coords(labels).assign(imputation=(("chain", "draw"), imputation))
+    return Sampled(posterior.assign_coords(labels), stats, chosen, strict_json(record), note)
