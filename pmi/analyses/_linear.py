@@ -1,0 +1,81 @@
+"""The linear model. Any stack is fitted from one small cross-product per imputation."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import linalg
+
+from pmi._errors import PmiError, listing
+from pmi._typing import Array
+from pmi.analyses._design import Design, Rows
+from pmi.analyses._protocol import Derivatives, Fit, FitFailure, Stack
+from pmi.analyses._regression import Regression
+
+
+class Linear(Regression):
+    """The last parameter is the maximum-likelihood residual variance.
+
+    The coefficients' covariance uses the unbiased variance, with the df of one table.
+    """
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design, "gaussian", ("sigma2",))
+        self.exact_df = self.dfcom
+        if (levels := design.response.levels()) is not None or len(design.response.names) != 1:
+            found = f"has the levels {listing(levels)}" if levels else "has several columns"
+            raise PmiError(
+                f"The response {design.sides.response} {found}, but a linear model needs one "
+                "number a row. Choose another family, such as 'binomial' for two levels."
+            )
+        first = design.table(0)
+        # Cross-products of residuals from a preliminary fit lose nothing to cancellation.
+        self._centre = first.x.T @ (first.y[:, 0] - first.offset) / self.n
+        self._size = float(np.mean((first.y[:, 0] - first.offset) ** 2))
+
+    @functools.cached_property
+    def _products(self) -> Array:
+        """For each imputation, the cross-product of [x, preliminary residual]."""
+        own = [self._product(self.design.own(i)) for i in range(self.m)]
+        return self._product(self.design.shared) + np.array(own)
+
+    def _product(self, rows: Rows) -> Array:
+        both = np.column_stack([rows.x, rows.y[:, 0] - rows.offset - rows.x @ self._centre])
+        return both.T @ both
+
+    def _maximise(self, stack: Stack) -> Fit:
+        product, n = self._products[list(stack)].mean(axis=0), self.n
+        gram, cross = product[:-1, :-1], product[:-1, -1]
+        if len(gram) and np.linalg.eigvalsh(gram)[0] < 1e-10 * n:
+            self.design.check_rank(stack[0])
+        inverse = np.linalg.inv(gram)
+        change = inverse @ cross
+        squares = float(product[-1, -1] - cross @ change)
+        if squares <= 1e-26 * n * self._size:
+            raise FitFailure(
+                f"the predictors give {self.design.sides.response} exactly, so nothing is left to "
+                "estimate errors from. Remove the terms that restate the response."
+            )
+        variance = squares / n
+        return Fit(
+            np.append(self._centre + change, variance),
+            linalg.block_diag(squares / self.dfcom * inverse, 2 * variance**2 / n),
+            -n / 2 * (math.log(2 * math.pi * variance) + 1),
+        )
+
+    def derivatives(self, parameters: Array, stack: Stack) -> Derivatives:
+        product, n = self._products[list(stack)].mean(axis=0), self.n
+        weights, variance = np.append(self._centre - parameters[:-1], 1.0), parameters[-1]
+        moments = product @ weights
+        squares = weights @ moments
+        return Derivatives(
+            -(n * np.log(2 * math.pi * variance) + squares / variance) / 2,
+            np.append(moments[:-1], (squares / variance - n) / 2) / variance,
+            linalg.block_diag(product[:-1, :-1] / variance, n / (2 * variance**2)),
+        )
+
+    def row_scores(self, parameters: Array, imputation: int) -> Array:
+        rows, variance = self.design.table(imputation), parameters[-1]
+        residuals = rows.y[:, 0] - rows.offset - rows.x @ parameters[:-1]
+        for_variance = (residuals**2 / variance - 1) / 2
+        return np.column_stack([rows.x * residuals[:, None], for_variance]) / variance

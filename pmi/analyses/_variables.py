@@ -1,0 +1,73 @@
+"""Completed columns as a model reads them: floats, or categories with one list of levels."""
+
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pmi._errors import PmiError
+from pmi._typing import Array
+from pmi.data._columns import describe_rows, is_numeric
+from pmi.data._contents import Contents
+
+
+def column_labels(contents: Contents) -> dict[str, Hashable]:
+    """Column labels by the text that names them in a formula. Text labels win a tie."""
+    labels = sorted(contents.table.columns, key=lambda label: isinstance(label, str))
+    by_text = {str(label): label for label in labels}
+    return {str(label): by_text[str(label)] for label in contents.table.columns}
+
+
+class Variables:
+    """`as_levels` are only ever used as categories, so whole numbers stay whole in their names."""
+
+    def __init__(
+        self, contents: Contents, names: Sequence[str], as_levels: Collection[str] = ()
+    ) -> None:
+        self._contents = contents
+        known = column_labels(contents)
+        self._labels = {name: known[name] for name in names}
+        self._dtypes = {name: self._dtype(name, name in as_levels) for name in names}
+
+    def imputed_rows(self, names: Collection[str] | None = None) -> Array:
+        names = self._labels if names is None else names
+        return self._contents.imputed_rows([self._labels[name] for name in names])
+
+    def frame(
+        self, rows: Array, imputations: Sequence[int], names: Collection[str] | None = None
+    ) -> pd.DataFrame:
+        """The given rows, in each of the imputations in turn."""
+        columns = {}
+        for name in self._labels if names is None else names:
+            column = self._contents.column(self._labels[name], rows, imputations)
+            dtype = self._dtypes[name]
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                column = column.cat.set_categories(dtype.categories)
+            columns[name] = column.astype(dtype)
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(rows) * len(imputations)), copy=False)
+
+    def _dtype(self, name: str, as_levels: bool) -> Any:
+        contents, label = self._contents, self._labels[name]
+        if len(holes := contents.holes(label)):
+            raise PmiError(
+                f"{name!r} is still missing in {describe_rows(contents.table.index, holes)}, and "
+                "no row is dropped silently. Impute it, or remove those rows before imputing."
+            )
+        column = contents.table[label]
+        imputed = contents.cells[label].values if label in contents.cells else column.iloc[:0]
+        if is_numeric(imputed if len(imputed) else column) or types.is_bool_dtype(imputed.dtype):
+            # Floats, because integers overflow in powers and booleans add as 'or'.
+            whole = {"i": np.int64, "u": np.uint64, "b": bool}.get(imputed.dtype.kind, float)
+            return whole if as_levels else float
+        present = pd.concat([column.dropna().drop_duplicates(), imputed.drop_duplicates()])
+        if isinstance(imputed.dtype, pd.CategoricalDtype):
+            levels = imputed.dtype.categories
+            return pd.CategoricalDtype(levels[levels.isin(present)], imputed.dtype.ordered)
+        if types.infer_dtype(present) not in ("string", "boolean") and not as_levels:
+            raise PmiError(
+                f"{name!r} holds {types.infer_dtype(present)} values, which are neither numbers "
+                f"nor categories. Derive a number with imp.assign, or write C({name}) for levels."
+            )
+        return pd.CategoricalDtype(pd.Categorical(present).categories)

@@ -1,0 +1,92 @@
+"""`pmi impute` and `pmi demo`."""
+
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import pmi
+from pmi._files import readable, writable
+from pmi.cli._output import Json, print_json
+
+
+def impute(
+    data: Annotated[Path, typer.Argument(help="A CSV file with missing cells.")],
+    output: Annotated[Path, typer.Option("-o", "--output", help="The netCDF file to write.")],
+    m: Annotated[int, typer.Option("-m", help="The number of imputations.")] = 20,
+    seed: Annotated[int | None, typer.Option(min=0, help="Makes the run repeatable.")] = None,
+    exclude: Annotated[
+        list[str] | None, typer.Option(help="A column to carry along unmodelled. Repeatable.")
+    ] = None,
+    sampler: Annotated[str, typer.Option(help="gibbs or nuts.")] = "gibbs",
+    ridge: Annotated[float | None, typer.Option(help="Weight of a ridge prior, in rows.")] = None,
+    chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
+    cores: Annotated[int, typer.Option(help="Processes to run the chains in.")] = 1,
+    max_sweeps: Annotated[int, typer.Option(help="The longest a chain may run.")] = 16_000,
+    as_json: Json = False,
+) -> None:
+    """Impute a table and save the imputations.
+
+    Example: pmi impute data.csv -m 20 --seed 1 -o imp.nc
+    """
+    source, target = readable(data), writable(output)
+    if target.exists() and target.samefile(source):
+        raise pmi.PmiError(f"{output} is the input file. Choose another name for -o.")
+    if target.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".dta", ".sav", ".parquet"):
+        raise pmi.PmiError(
+            f"The output is a netCDF file, not {target.suffix}. Name it like imp.nc."
+        )
+    imputations = pmi.impute(
+        pmi.read_table(source),
+        model=pmi.imputers.Normal(sampler=sampler, ridge=ridge),
+        m=m,
+        rng=seed,
+        exclude=exclude or (),
+        chains=chains,
+        cores=cores,
+        max_sweeps=max_sweeps,
+    )
+    imputations.save(output)
+    if as_json:
+        print_json({"output": str(output), **_facts(imputations)})
+    else:
+        print(f"{imputations}\nSaved to {output}")
+
+
+def demo(as_json: Json = False) -> None:
+    """Impute, save, reload, pool and test the bundled airquality data."""
+    import numpy as np
+
+    table = pmi.datasets.load("airquality")
+    table.insert(0, "log_ozone", np.log(table.pop("ozone")))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "airquality.nc"
+        pmi.impute(table, m=20, rng=1).save(path)
+        imputations, size = pmi.load(path), path.stat().st_size
+    full, null = "log_ozone ~ solar + wind + temp", "log_ozone ~ temp"
+    pooled, test = pmi.pool(imputations, full), pmi.nested_test(imputations, full, null)
+    if as_json:
+        results = {"pooled": pooled.to_dict(), "test": test.to_dict()}
+        print_json({"imputations": _facts(imputations), **results})
+        return
+    print(
+        "1. Impute New York's air quality in 1973. Ozone is skewed, so its log is imputed.",
+        imputations,
+        f"2. Save to netCDF ({size / 1000:.0f} kB) and load again.",
+        "3. Pool a regression.",
+        pooled,
+        "4. Test whether sun and wind add to temperature.",
+        test,
+        sep="\n\n",
+    )
+
+
+def _facts(imputations: "pmi.Imputations") -> dict[str, Any]:
+    missing = imputations.missing
+    return {
+        "m": imputations.m,
+        "rows": len(missing),
+        "missing": {str(name): int(count) for name, count in missing.sum().items()},
+        **imputations.provenance,
+    }

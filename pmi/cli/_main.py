@@ -1,0 +1,57 @@
+"""The command's entry point: its subcommands, and its exit status."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+import pmi
+from pmi.cli import _analyse, _impute
+from pmi.cli._output import report
+
+_BAD_INPUT = 2
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (_impute.demo, _impute.impute, _analyse.pool, _analyse.test):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pmi {pmi.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Multiple imputation: impute with PyMC, store in netCDF, pool and test.
+
+    Start with `pmi demo`. Exit status: 0 done, 2 bad input.
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A column's name must not crash the output on a console that cannot show it.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", pmi.PmiWarning)
+        warnings.showwarning = lambda message, *_, **__: report("warning", message)
+        try:
+            app(args=arguments, prog_name="pmi")
+        except pmi.PmiError as error:
+            report("error", error)
+            sys.exit(_BAD_INPUT)

@@ -1,0 +1,1 @@
+"""Private. Pooling and tests: joins data, analyses and rules."""

@@ -1,0 +1,1 @@
+"""Private. The mathematics: arrays in, numbers out, with NumPy and SciPy only."""
