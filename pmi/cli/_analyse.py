@@ -32,7 +32,7 @@ def pool(
     show(pmi.pool(loaded, formula, family=family, dfcom=dfcom, level=level), as_json)
 
 
-def test(
+def nested_test(
     imputations: File,
     full: Annotated[str, typer.Argument(help="The larger model.")],
     null: Annotated[str, typer.Argument(help="The model inside it.")],

@@ -21,8 +21,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (_impute.demo, _impute.impute, _analyse.pool, _analyse.test):
-    app.command()(command)
+app.command("demo")(_impute.demo)
+app.command("impute")(_impute.impute)
+app.command("pool")(_analyse.pool)
+app.command("test")(_analyse.nested_test)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,0 +1,67 @@
+import json
+
+import pytest
+
+import pmi
+from tests.support import FIXTURES
+
+NHANES = FIXTURES / "nhanes2.csv"
+
+
+def strict(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+def test_impute_pool_and_test_agree_with_the_library(run):
+    table = pmi.datasets.load("airquality")
+    table.to_csv("air.csv", index=False)
+    status, out, err = run("impute", "air.csv", "-m", 6, "--seed", 3, "-o", "imp.nc", "--json")
+    assert (status, err, strict(out)["seed"]) == (0, "", 3)
+    imp, full, null = pmi.impute(table, m=6, rng=3), "ozone ~ solar + wind", "ozone ~ 1"
+    assert strict(run("pool", "imp.nc", full, "--json")[1]) == pmi.pool(imp, full).to_dict()
+    expected = pmi.nested_test(imp, full, null, method="d4", riv="positive")
+    arguments = ("test", "imp.nc", full, null, "--method", "d4", "--riv", "positive")
+    assert strict(run(*arguments, "--json")[1]) == expected.to_dict()
+    assert run(*arguments) == (0, f"{expected}\n", "")
+
+
+def test_demo(run, tmp_path):
+    status, out, err = run("demo", "--json")
+    assert (status, err, list(tmp_path.iterdir())) == (0, "", [])
+    assert strict(out)["test"]["pvalue"] < 0.001
+
+
+def test_mices_file_can_stand_for_the_store_and_inf_for_dfcom(run):
+    arguments = ("chl ~ age + bmi", "chl ~ bmi", "--method", "d1", "--dfcom", "inf", "--json")
+    assert strict(run("test", NHANES, *arguments)[1])["df2"] == pytest.approx(85.630807707774)
+
+
+def test_warnings_go_to_standard_error_on_one_line(run):
+    arguments = ("ozone ~ wind", "ozone ~ 1", "--method", "d1", "--json")
+    status, out, err = run("test", FIXTURES / "airquality.csv", *arguments)
+    assert (status, strict(out)["method"], err.count("\n")) == (0, "d1", 1)
+    assert err.startswith("pmi: warning: Reiter's df")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("pool", "absent.nc", "y ~ x"), "No such file"),
+        (("pool", NHANES, "chl ~ bim"), "Did you mean 'bmi'"),
+        (("test", NHANES, "chl ~ 1", "chl ~ bmi"), "swapped"),
+        (("test", NHANES, "chl ~ bmi", "chl ~ 1", "--riv", "raw"), "does not apply"),
+        (("impute", NHANES, "-o", NHANES), "is the input file"),
+        (("impute", NHANES, "-o", "out.csv"), "netCDF"),
+        (("impute", NHANES, "-o", "absent/imp.nc"), "no folder"),
+        (("impute", NHANES), "Missing option"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2(run, arguments, message):
+    status, out, err = run(*arguments)
+    assert (status, out) == (2, "")
+    assert message in err
+    assert "Traceback" not in err
+
+
+def test_version(run):
+    assert run("--version") == (0, f"pmi {pmi.__version__}\n", "")
