@@ -1,0 +1,1 @@
+"""Long simulations behind the figures in docs/. `make studies` runs them all."""

@@ -1,0 +1,47 @@
+"""Seeded replications on all cores, and Markdown tables of their rates."""
+
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+type Replication = Callable[[np.random.Generator], Mapping[str, float]]
+
+
+def runs(default: int) -> int:
+    """The number of replications: the command line's one argument, or else `default`."""
+    return int(sys.argv[1]) if len(sys.argv) > 1 else default
+
+
+def replicate(one: Replication, count: int, seed: int) -> pd.DataFrame:
+    """A row for each replication. The rows do not depend on the number of processes."""
+    seeds = np.random.SeedSequence(seed).spawn(count)
+    with ProcessPoolExecutor(int(os.environ.get("JOBS", os.cpu_count() or 1))) as pool:
+        return pd.DataFrame(pool.map(functools.partial(_run, one), seeds, chunksize=10))
+
+
+def _run(one: Replication, seed: np.random.SeedSequence) -> Mapping[str, float]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return one(np.random.default_rng(seed))
+
+
+def binomial_band(rate: float, count: int, confidence: float = 0.95) -> tuple[float, float]:
+    low, high = stats.binom.interval(confidence, count, rate)
+    return low / count, high / count
+
+
+def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
+    def cell(value: object) -> str:
+        return f"{value:.{digits}f}" if isinstance(value, float) else str(value)
+
+    table = table.reset_index(names=[name or "" for name in table.index.names])
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(object).to_numpy()]
+    print(f"\n{title}\n", *("| " + " | ".join(map(cell, row)) + " |" for row in rows), sep="\n")
+    sys.stdout.flush()

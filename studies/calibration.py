@@ -1,0 +1,64 @@
+"""Coverage and size of the whole job under MAR: `impute`, `pool` and `nested_test`."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import pmi
+from studies._harness import binomial_band, replicate, runs, show
+
+N, M = 300, 20
+FULL, NULL = "y ~ x1 + x2 + g + z1 + z2", "y ~ x1 + x2 + g"
+TRUTH = {"Intercept": 1.0, "g[T.b]": 0.5, "x1": 0.5, "x2": -0.4, "z1": 0.0, "z2": 0.0}
+TESTS = {
+    "auto": {},
+    "d1": {"method": "d1"},
+    "d2": {"method": "d2"},
+    "d3": {"method": "d3"},
+    "d4 robust": {"method": "d4"},
+    "d4 positive": {"method": "d4", "riv": "positive"},
+    "d4 raw": {"method": "d4", "riv": "raw"},
+    "smi": {"method": "smi"},
+}
+
+
+def incomplete_table(rng: np.random.Generator) -> pd.DataFrame:
+    """Four columns lose about 25% each, by the complete x1 and a complete proxy of y."""
+    lags = np.abs(np.subtract.outer(range(4), range(4)))
+    x1, x2, z1, z2 = rng.multivariate_normal(np.zeros(4), 0.5**lags, N).T
+    g = rng.choice(["a", "b"], N)
+    y = 1 + 0.5 * x1 - 0.4 * x2 + 0.5 * (g == "b") + rng.normal(size=N)
+    proxy = y - 1.25 + rng.normal(size=N)
+    table = pd.DataFrame({"y": y, "x1": x1, "x2": x2, "z1": z1, "z2": z2, "g": g, "proxy": proxy})
+    for name, driver in {"y": proxy, "x2": proxy, "z1": x1, "z2": -x1}.items():
+        table.loc[rng.random(N) < special.expit(-1.3 + 0.7 * driver), name] = np.nan
+    return table
+
+
+def one(rng: np.random.Generator) -> dict[str, float]:
+    table = incomplete_table(rng)
+    imp = pmi.impute(table, m=M, rng=rng, progress=False)
+    listwise = pmi.Imputations.from_frames([table.dropna()] * 2)
+    row = {"converged": imp.provenance["convergence"]["converged"]}
+    for name, imputations in {"pmi": imp, "complete rows": listwise}.items():
+        pooled = pmi.pool(imputations, FULL).summary()
+        for term, truth in TRUTH.items():
+            row[f"{name}:{term}"] = pooled.ci_low[term] <= truth <= pooled.ci_high[term]
+    for name, options in TESTS.items():
+        row[name] = pmi.nested_test(imp, FULL, NULL, **options).pvalue < 0.05
+    return row
+
+
+def main() -> None:
+    count = runs(1000)
+    rates = replicate(one, count, seed=1).mean()
+    print(f"{count} data sets, n = {N}, m = {M}; chains converged in {rates['converged']:.1%}.")
+    coverage = {
+        name: {term: rates[f"{name}:{term}"] for term in TRUTH} for name in ("pmi", "complete rows")
+    }
+    show(f"Coverage; binomial band {binomial_band(0.95, count)}", pd.DataFrame(coverage).T)
+    show(f"Size; binomial band {binomial_band(0.05, count)}", rates[[*TESTS]].to_frame("size").T)
+
+
+if __name__ == "__main__":
+    main()
