@@ -1,4 +1,4 @@
-"""Finding the columns of a matrix that the earlier ones determine."""
+"""Questions of rank: dependent columns, null spaces and definiteness."""
 
 import numpy as np
 
@@ -32,3 +32,24 @@ def partners(matrix: Array, position: int) -> list[int]:
     unit = matrix[:, : position + 1] / lengths
     weights = np.linalg.lstsq(unit[:, :position], unit[:, position])[0]
     return [int(j) for j in np.flatnonzero(np.abs(weights) > 1e-6)]
+
+
+def complement(rows: Array) -> Array:
+    """Orthonormal columns that span the vectors which `rows` maps to zero.
+
+    A coordinate that the rows leave alone gets a unit column, so that parameters in different
+    units, such as a slope and a variance, are not mixed.
+    """
+    touched = rows.any(axis=0)
+    inner = np.linalg.svd(rows[:, touched])[2][len(rows) :].T
+    identity = np.eye(rows.shape[1])
+    basis = np.hstack([identity[:, touched] @ inner, identity[:, ~touched]])
+    return np.where(np.abs(basis) < 1e-15, 0.0, basis)
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    """Safely so, whatever the units of each coordinate."""
+    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
+        return False
+    scales = np.sqrt(np.diag(matrix))
+    return bool((np.linalg.eigvalsh(matrix / np.outer(scales, scales)) > 1e-13).all())

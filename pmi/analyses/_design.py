@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from pmi._errors import PmiError, counted, listing
@@ -18,7 +19,6 @@ from pmi._typing import Array
 from pmi.analyses import _formula
 from pmi.analyses._encoder import Encoder
 from pmi.analyses._protocol import FitFailure, Stack, each_imputation
-from pmi.analyses._variables import column_labels
 from pmi.data._contents import Contents
 
 _CHUNK_ROWS = 200_000
@@ -33,32 +33,39 @@ class Rows:
     x: Array
     y: Array
     offset: Array
+    weight: Array
     extra: Mapping[str, Array]
 
     def __getitem__(self, rows: slice | Array) -> "Rows":
         extra = {name: values[rows] for name, values in self.extra.items()}
-        return Rows(self.x[rows], self.y[rows], self.offset[rows], extra)
+        return Rows(self.x[rows], self.y[rows], self.offset[rows], self.weight[rows], extra)
 
 
 class Design:
-    """`extra` names further one-sided formulas, such as weights, to encode row by row.
+    """`extra` names further one-sided formulas, such as strata, to encode row by row.
 
     `x @ coefficients` is the linear predictor, and `basis @ coefficients` are the named ones.
     `basis` is upper triangular, and in the first imputation x'x is n times the identity.
     """
 
     def __init__(
-        self, contents: Contents, sides: _formula.Sides, extra: Mapping[str, str] | None = None
+        self,
+        contents: Contents,
+        sides: _formula.Sides,
+        *,
+        weights: str | None = None,
+        extra: Mapping[str, str] | None = None,
     ) -> None:
         self.n, self.m, self.index = len(contents.table), contents.m, contents.table.index
-        self.sides = sides
-        response = _formula.expression(sides.response, column_labels(contents))
-        self.response = Encoder(contents, f"0 + {response}")
+        self.sides, self.weights = sides, weights
+        self.response = Encoder.of_expression(contents, sides.response)
         self.predictors = Encoder(contents, sides.predictors)
-        self._extra = {name: Encoder(contents, text) for name, text in (extra or {}).items()}
+        self.extra = {name: Encoder(contents, text) for name, text in (extra or {}).items()}
+        self._weights = None if weights is None else Encoder.of_expression(contents, weights)
         self._split_off_offsets()
 
-        encoders = [self.response, self.predictors, *self._extra.values()]
+        encoders = [self.response, self.predictors, *self.extra.values()]
+        encoders += [self._weights] if self._weights else []
         imputed = np.any([encoder.variables.imputed_rows() for encoder in encoders], axis=0)
         self.varies = bool(imputed.any())
         rowwise = all(encoder.rowwise for encoder in encoders)
@@ -109,12 +116,27 @@ class Design:
                 "level is absent, merge rare levels."
             )
 
-    def _encode(self, rows: Array, imputations: range) -> Rows:
-        matrix = self.predictors.encode(rows, imputations)
-        offset = matrix[:, self._is_offset].sum(axis=1)
+    def _split(self, matrix: Array) -> tuple[Array, Array]:
         x = (matrix[:, ~self._is_offset] if self._is_offset.any() else matrix) @ self.basis
-        extra = {name: e.encode(rows, imputations) for name, e in self._extra.items()}
-        return Rows(x, self.response.encode(rows, imputations), offset, extra)
+        return x, matrix[:, self._is_offset].sum(axis=1)
+
+    def encode_new(self, new: pd.DataFrame) -> tuple[Array, Array]:
+        """x and the offset of rows that are not among the imputations."""
+        return self._split(self.predictors.encode_new(new))
+
+    def _encode(self, rows: Array, imputations: range) -> Rows:
+        x, offset = self._split(self.predictors.encode(rows, imputations))
+        weight = np.broadcast_to(1.0, len(x))
+        if self._weights:
+            given = self._weights.encode(rows, imputations)
+            if given.shape[1] != 1 or (given <= 0).any():
+                raise PmiError(
+                    f"The weights {self.weights!r} must be one positive number for each row. "
+                    "To leave rows out, remove them from the table."
+                )
+            weight = given[:, 0]
+        extra = {name: e.encode(rows, imputations) for name, e in self.extra.items()}
+        return Rows(x, self.response.encode(rows, imputations), offset, weight, extra)
 
     def own(self, first: int, count: int = 1) -> Rows:
         """The rows that vary, for consecutive imputations within one chunk."""
@@ -153,7 +175,8 @@ class Design:
             np.concatenate([part.x for part in parts]),
             np.concatenate([part.y for part in parts]),
             np.concatenate([part.offset for part in parts]),
-            {name: np.concatenate([part.extra[name] for part in parts]) for name in self._extra},
+            np.concatenate([part.weight for part in parts]),
+            {name: np.concatenate([part.extra[name] for part in parts]) for name in self.extra},
         )[order]
 
     def check_same_response(self, other: "Design") -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,10 @@ from formulaic.parser.types import Factor, Term
 
 from pmi._errors import PmiError, counted, listing
 from pmi._typing import Array
-from pmi.analyses import _expressions
+from pmi.analyses import _expressions, _formula
 from pmi.analyses._expressions import CONTEXT, Reading
 from pmi.analyses._variables import Variables, column_labels
+from pmi.data._columns import describe_rows
 from pmi.data._contents import Contents
 
 # More levels than this come from a measurement or an id, and would exhaust the memory.
@@ -39,6 +40,13 @@ class Encoder:
         self.names: tuple[str, ...] = tuple(self._spec.column_names)
         self.terms: dict[Term, slice] = dict(self._spec.term_slices)
 
+    @classmethod
+    def of_expression(cls, contents: Contents, text: str) -> Self:
+        """One column or expression, with no intercept: a categorical has a column a level."""
+        if not isinstance(text, str):
+            raise PmiError(f"Expected the name of a column, not a {type(text).__name__}.")
+        return cls(contents, f"0 + {_formula.expression(text, column_labels(contents))}")
+
     def levels(self) -> list[Any] | None:
         """The levels of a formula's one categorical factor, such as a response."""
         found = [state.get("categories") for _, state in self._spec.encoder_state.values()]
@@ -49,11 +57,29 @@ class Encoder:
         frame = self.variables.frame(rows, imputations)
         if frame.shape[0] == 0:
             return np.empty((0, len(self.names)))
-        with self._evaluating():
-            matrix = np.asarray(self._spec.get_model_matrix(frame, context=CONTEXT), dtype=float)
+        matrix = self._matrix(frame)
         if not np.isfinite(matrix).all():
             raise self._undefined(matrix, frame, rows, imputations)
         return matrix
+
+    def encode_new(self, new: pd.DataFrame) -> Array:
+        """Rows that are not among the imputations."""
+        if not self.rowwise:
+            raise PmiError(
+                f"A term of {self._text!r} depends on the whole table, so it has no meaning for "
+                "new rows. Use center() or scale(), or write in the constant."
+            )
+        matrix = self._matrix(self.variables.conform(new))
+        if len(bad := np.flatnonzero(~np.isfinite(matrix).all(axis=1))):
+            raise PmiError(
+                f"{self._text!r} is undefined in {describe_rows(new.index, bad)} of the new "
+                "table. Correct or remove them."
+            )
+        return matrix
+
+    def _matrix(self, frame: pd.DataFrame) -> Array:
+        with self._evaluating():
+            return np.asarray(self._spec.get_model_matrix(frame, context=CONTEXT), dtype=float)
 
     def _parse(self) -> SimpleFormula:
         try:

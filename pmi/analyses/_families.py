@@ -15,8 +15,14 @@ class Family(abc.ABC):
     unbounded: str
     """Why a coefficient may have no finite estimate."""
 
+    notes: tuple[str, ...] = ()
+
     def __init__(self, design: Design) -> None:
         self._response = design.sides.response
+
+    @abc.abstractmethod
+    def mean(self, eta: Array) -> Array:
+        """The inverse of the link."""
 
     @abc.abstractmethod
     def check(self, y: Array) -> None:
@@ -50,6 +56,12 @@ class Binomial(Family):
                 f"The response {self._response} has {found}, but a binomial model needs two "
                 "levels. Write the event as a condition, such as I(y == 'yes')."
             )
+
+        if self._levels:
+            self.notes = (f"The event is {self._response} = {self._levels[1]}.",)
+
+    def mean(self, eta: Array) -> Array:
+        return special.expit(eta)
 
     def _counts(self, y: Array) -> tuple[Array, Array | float]:
         """Successes and trials."""
@@ -94,6 +106,9 @@ class Poisson(Family):
         self._warned = False
         if design.response.levels() is not None or len(design.response.names) != 1:
             raise PmiError(f"The response {self._response} must be one numeric column of counts.")
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(eta)
 
     def check(self, y: Array) -> None:
         if (y < 0).any():

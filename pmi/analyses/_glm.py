@@ -4,24 +4,30 @@ import functools
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+import pandas as pd
 
 from pmi._errors import check_choice, listing
 from pmi._typing import Array
-from pmi.analyses import _formula
 from pmi.analyses._design import Design, Rows
 from pmi.analyses._families import Binomial, Family, Poisson
 from pmi.analyses._linear import Linear
 from pmi.analyses._newton import NoMaximum, maximise
-from pmi.analyses._protocol import Analysis, BoundAnalysis, Derivatives, Fit, FitFailure, Stack
-from pmi.analyses._regression import Regression
-from pmi.analyses._variables import column_labels
+from pmi.analyses._protocol import (
+    BoundAnalysis,
+    Derivatives,
+    Fit,
+    FitFailure,
+    Predictor,
+    Stack,
+)
+from pmi.analyses._regression import FormulaAnalysis, Regression
 from pmi.data._contents import Contents
 
 _FAMILIES: dict[str, type[Binomial | Poisson]] = {"binomial": Binomial, "poisson": Poisson}
 
 
 @dataclass(frozen=True)
-class GLM(Analysis):
+class GLM(FormulaAnalysis):
     """A linear ("gaussian"), logistic ("binomial") or log-linear ("poisson") regression.
 
     Write an offset in the formula, as `events ~ x + offset(log(years))`. A binomial response is
@@ -29,7 +35,6 @@ class GLM(Analysis):
     A formula is code: it is evaluated as Python.
     """
 
-    formula: str
     _: KW_ONLY
     family: str = "gaussian"
 
@@ -37,7 +42,7 @@ class GLM(Analysis):
         check_choice("family", self.family, ("gaussian", *_FAMILIES))
 
     def _bind(self, contents: Contents) -> BoundAnalysis:
-        design = Design(contents, _formula.split(self.formula, column_labels(contents)))
+        design = self._design(contents)
         if self.family == "gaussian":
             return Linear(design)
         return _Generalised(design, _FAMILIES[self.family](design))
@@ -47,12 +52,13 @@ class _Generalised(Regression):
     def __init__(self, design: Design, family: Family) -> None:
         super().__init__(design, family.name)
         self._family = family
+        self.notes += family.notes
 
     @functools.cached_property
     def _constants(self) -> Array:
         def of(rows: Rows) -> float:
             self._family.check(rows.y)
-            return float(self._family.constant(rows.y).sum())
+            return float(self._family.constant(rows.y) @ rows.weight)
 
         return of(self.design.shared) + np.array([of(self.design.own(i)) for i in range(self.m)])
 
@@ -62,9 +68,9 @@ class _Generalised(Regression):
         value, score, information = 0.0, np.zeros(h), np.zeros((h, h))
         for share, rows in self.design.blocks(stack):
             terms, slope, curvature = self._family.terms(rows.y, rows.x @ parameters + rows.offset)
-            weighted = rows.x * np.sqrt(curvature)[:, None]
-            value += share * float(terms.sum())
-            score += share * (slope @ rows.x)
+            weighted = rows.x * np.sqrt(curvature * rows.weight)[:, None]
+            value += share * float(terms @ rows.weight)
+            score += share * ((slope * rows.weight) @ rows.x)
             information += share * (weighted.T @ weighted)
         return Derivatives(value, score, information)
 
@@ -89,4 +95,9 @@ class _Generalised(Regression):
 
     def row_scores(self, parameters: Array, imputation: int) -> Array:
         rows = self.design.table(imputation)
-        return rows.x * self._family.terms(rows.y, rows.x @ parameters + rows.offset)[1][:, None]
+        slope = self._family.terms(rows.y, rows.x @ parameters + rows.offset)[1]
+        return rows.x * (slope * rows.weight)[:, None]
+
+    def predictor(self, new: pd.DataFrame) -> Predictor:
+        x, offset = self.design.encode_new(new)
+        return Predictor("the mean", lambda parameters: x @ parameters + offset, self._family.mean)

@@ -4,12 +4,13 @@ import functools
 import math
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from pmi._errors import PmiError, listing
 from pmi._typing import Array
 from pmi.analyses._design import Design, Rows
-from pmi.analyses._protocol import Derivatives, Fit, FitFailure, Stack
+from pmi.analyses._protocol import Derivatives, Fit, FitFailure, Predictor, Stack
 from pmi.analyses._regression import Regression
 
 
@@ -21,7 +22,7 @@ class Linear(Regression):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design, "gaussian", ("sigma2",))
-        self.exact_df = self.dfcom
+        self.exact_df, self.estimates_scale = self.dfcom, True
         if (levels := design.response.levels()) is not None or len(design.response.names) != 1:
             found = f"has the levels {listing(levels)}" if levels else "has several columns"
             raise PmiError(
@@ -31,7 +32,7 @@ class Linear(Regression):
         first = design.table(0)
         # Cross-products of residuals from a preliminary fit lose nothing to cancellation.
         self._centre = first.x.T @ (first.y[:, 0] - first.offset) / self.n
-        self._size = float(np.mean((first.y[:, 0] - first.offset) ** 2))
+        self._size = float(np.mean(first.weight * (first.y[:, 0] - first.offset) ** 2))
 
     @functools.cached_property
     def _products(self) -> Array:
@@ -41,12 +42,13 @@ class Linear(Regression):
 
     def _product(self, rows: Rows) -> Array:
         both = np.column_stack([rows.x, rows.y[:, 0] - rows.offset - rows.x @ self._centre])
+        both *= np.sqrt(rows.weight)[:, None]
         return both.T @ both
 
     def _maximise(self, stack: Stack) -> Fit:
         product, n = self._products[list(stack)].mean(axis=0), self.n
         gram, cross = product[:-1, :-1], product[:-1, -1]
-        if len(gram) and np.linalg.eigvalsh(gram)[0] < 1e-10 * n:
+        if len(gram) and np.linalg.eigvalsh(gram)[0] < 1e-10 * gram[0, 0]:
             self.design.check_rank(stack[0])
         inverse = np.linalg.inv(gram)
         change = inverse @ cross
@@ -77,5 +79,10 @@ class Linear(Regression):
     def row_scores(self, parameters: Array, imputation: int) -> Array:
         rows, variance = self.design.table(imputation), parameters[-1]
         residuals = rows.y[:, 0] - rows.offset - rows.x @ parameters[:-1]
-        for_variance = (residuals**2 / variance - 1) / 2
-        return np.column_stack([rows.x * residuals[:, None], for_variance]) / variance
+        pulls = rows.weight * residuals
+        for_variance = (pulls * residuals / variance - 1) / 2
+        return np.column_stack([rows.x * pulls[:, None], for_variance]) / variance
+
+    def predictor(self, new: pd.DataFrame) -> Predictor:
+        x, offset = self.design.encode_new(new)
+        return Predictor("the mean", lambda parameters: x @ parameters[:-1] + offset)

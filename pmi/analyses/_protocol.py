@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pmi._errors import PmiError, listing
 from pmi._typing import Array
@@ -41,14 +42,51 @@ class Derivatives:
 
 
 @dataclass(frozen=True)
-class Embedding:
-    """The full model's parameters as `shift + matrix @ null_parameters`."""
+class LinearEmbedding:
+    """The full model's parameters are `shift + matrix @ null_parameters`."""
 
     matrix: Array
     shift: Array
 
     def __call__(self, parameters: Array) -> Array:
         return self.shift + self.matrix @ parameters
+
+    def tangent(self, parameters: Array) -> Array:
+        return self.matrix
+
+
+@dataclass(frozen=True)
+class CurvedEmbedding:
+    """The full model's parameters are a smooth function of the null's, with Jacobian `tangent`."""
+
+    function: Callable[[Array], Array]
+    tangent: Callable[[Array], Array]
+
+    def __call__(self, parameters: Array) -> Array:
+        return self.function(parameters)
+
+
+@dataclass(frozen=True)
+class IrregularEmbedding:
+    """Nested, but only likelihood ratios can test it, as at a boundary. `caveat` is a warning."""
+
+    caveat: str
+
+
+type Embedding = LinearEmbedding | CurvedEmbedding | IrregularEmbedding
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Predictions for new rows: pooled on the scale of `at`, then mapped by `inverse`.
+
+    `at(parameters)` has a value for each row, or (rows, outcomes) if there are `outcomes`.
+    """
+
+    quantity: str
+    at: Callable[[Array], Array]
+    inverse: Callable[[Array], Array] = np.asarray
+    outcomes: tuple[str, ...] = ()
 
 
 class BoundAnalysis(abc.ABC):
@@ -77,6 +115,15 @@ class BoundAnalysis(abc.ABC):
     varies: bool
     """Whether any cell that the model uses was imputed."""
 
+    estimates_scale: bool = False
+    """Whether a residual variance or a covariance is among the parameters."""
+
+    no_likelihood: str | None = None
+    """What rules out likelihood methods, such as "weights", if anything does."""
+
+    notes: tuple[str, ...] = ()
+    """Sentences that a printed result needs about this model, such as its reference level."""
+
     def __init__(self) -> None:
         self._fits: dict[Stack, Fit] = {}
 
@@ -98,6 +145,13 @@ class BoundAnalysis(abc.ABC):
     @abc.abstractmethod
     def embedding(self, null: "BoundAnalysis") -> Embedding | None:
         """How a comparable model lies inside this one, or None if it does not."""
+
+    def for_wald(self) -> "BoundAnalysis":
+        """The variant for `pool` and Wald tests, such as REML. It has the same coordinates."""
+        return self
+
+    def predictor(self, new: pd.DataFrame) -> Predictor:
+        raise PmiError(f"{self.label} makes no predictions for new rows. Pool its parameters.")
 
     @property
     def everything(self) -> Stack:

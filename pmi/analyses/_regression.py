@@ -1,13 +1,39 @@
-"""What all analyses with a formula share: their design, and how they nest."""
+"""What all analyses with a formula share: their options, their design, and how they nest."""
 
+import dataclasses
 import math
+from typing import Self
 
 import numpy as np
 from scipy import linalg
 
 from pmi._errors import PmiError
+from pmi.analyses import _formula
 from pmi.analyses._design import Design
-from pmi.analyses._protocol import BoundAnalysis, Embedding
+from pmi.analyses._protocol import Analysis, BoundAnalysis, Embedding, LinearEmbedding
+from pmi.analyses._variables import column_labels
+from pmi.data._contents import Contents
+
+
+@dataclasses.dataclass(frozen=True)
+class FormulaAnalysis(Analysis):
+    """`weights` is a column, or an expression in columns, with a positive number for each row."""
+
+    formula: str
+    _: dataclasses.KW_ONLY
+    weights: str | None = None
+
+    def _sides(self, contents: Contents) -> _formula.Sides:
+        """The response, and the predictors whose terms `anova` and selection may drop."""
+        return _formula.split(self.formula, column_labels(contents))
+
+    def _with_predictors(self, contents: Contents, predictors: str) -> Self:
+        """The same analysis with other predictors in place of those in `_sides`."""
+        formula = f"{self._sides(contents).response} ~ {predictors}"
+        return dataclasses.replace(self, formula=formula)
+
+    def _design(self, contents: Contents) -> Design:
+        return Design(contents, self._sides(contents), weights=self.weights)
 
 
 class Regression(BoundAnalysis):
@@ -21,6 +47,8 @@ class Regression(BoundAnalysis):
         self.basis = linalg.block_diag(design.basis, np.eye(len(others)))
         self.n, self.m, self.varies = design.n, design.m, design.varies
         self.dfcom, self.exact_df = design.n - len(design.names), math.inf
+        if design.weights is not None:
+            self.no_likelihood, self.notes = "weights", (f"Weighted by {design.weights}.",)
 
     def check_comparable(self, other: BoundAnalysis) -> None:
         if not isinstance(other, Regression) or other.family != self.family:
@@ -29,6 +57,8 @@ class Regression(BoundAnalysis):
                 "cannot be compared. Give both the same family."
             )
         self.design.check_same_response(other.design)
+        if self.design.weights != other.design.weights:
+            raise PmiError("The models have different weights. Give both the same.")
 
     def embedding(self, null: BoundAnalysis) -> Embedding | None:
         assert isinstance(null, Regression)
@@ -37,4 +67,4 @@ class Regression(BoundAnalysis):
             return None
         others = len(self.names) - len(self.design.names)
         matrix = linalg.block_diag(found[0], np.eye(others))
-        return Embedding(matrix, np.append(found[1], np.zeros(others)))
+        return LinearEmbedding(matrix, np.append(found[1], np.zeros(others)))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pmi._errors import PmiError
+from pmi._errors import PmiError, listing
 from pmi._typing import Array
-from pmi.data._columns import describe_rows, is_numeric
+from pmi.data._columns import check_table, describe_rows, is_numeric
 from pmi.data._contents import Contents
 
 
@@ -47,6 +47,28 @@ class Variables:
                 column = column.cat.set_categories(dtype.categories)
             columns[name] = column.astype(dtype)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(rows) * len(imputations)), copy=False)
+
+    def conform(self, new: pd.DataFrame) -> pd.DataFrame:
+        """Rows from elsewhere, with the types and levels that the model was fitted to."""
+        check_table(new, "The new table")
+        columns = {}
+        for name, label in self._labels.items():
+            if label not in new or new[label].hasnans:
+                raise PmiError(f"The new table needs a column {name!r} with a value in every row.")
+            column, dtype = new[label].reset_index(drop=True), self._dtypes[name]
+            if isinstance(dtype, pd.CategoricalDtype):
+                column = column.astype(object)
+                if len(unknown := column[~column.isin(dtype.categories)].unique()):
+                    raise PmiError(
+                        f"{name!r} is {listing(unknown)} in the new table, but the model knows "
+                        f"only {listing(dtype.categories, 20)}. Use those levels."
+                    )
+            elif column.dtype.kind != "b" and not is_numeric(column):
+                raise PmiError(f"{name!r} must be numeric in the new table, as in the imputations.")
+            columns[name] = column.astype(dtype)
+            if not (columns[name] == column).all():
+                raise PmiError(f"{name!r} has values in the new table that are none of its levels.")
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(new)))
 
     def _dtype(self, name: str, as_levels: bool) -> Any:
         contents, label = self._contents, self._labels[name]

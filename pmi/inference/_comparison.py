@@ -3,62 +3,116 @@
 import functools
 
 import numpy as np
-from scipy import linalg
 
-from pmi._errors import PmiError
+from pmi._errors import PmiError, check_choice, warn
+from pmi._linalg import complement, is_positive_definite
 from pmi._typing import Array
-from pmi.analyses._protocol import BoundAnalysis, Embedding, Fit, Stack
+from pmi.analyses._protocol import (
+    BoundAnalysis,
+    CurvedEmbedding,
+    Embedding,
+    Fit,
+    IrregularEmbedding,
+    LinearEmbedding,
+    Stack,
+)
+from pmi.inference._evidence import STATISTICS, Evidence
 from pmi.rules._rubin import Moments, moments, wald_statistic
 from pmi.rules._stacked import Device
 
-STATISTICS = {"wald": "Wald", "lr": "likelihood-ratio", "score": "score"}
 
-
-class Comparison:
-    def __init__(self, full: BoundAnalysis, null: BoundAnalysis) -> None:
+class Comparison(Evidence):
+    def __init__(
+        self, full: BoundAnalysis, null: BoundAnalysis, embedding: Embedding | None = None
+    ) -> None:
         self.full, self.null, self.m = full, null, full.m
-        self.embedding = _nest(full, null)
+        self.embedding = nest(full, null) if embedding is None else embedding
         self.k = len(full.names) - len(null.names)
         self.label = f"{full.label} against {null.label}"
-        # The restrictions: directions in which the null model cannot move.
-        self._restrictions = linalg.null_space(self.embedding.matrix.T).T
+        self.varies = full.varies or null.varies
+        self.dfcom = full.dfcom if self.varies else full.exact_df
+        self.notes = full.notes
+        if isinstance(self.embedding, IrregularEmbedding):
+            warn(self.embedding.caveat)
+            self.notes += (self.embedding.caveat,)
+        self._devices: dict[str, Device] = {}
 
-    def _tested(self, fit: Fit) -> tuple[Array, Array]:
-        """The tested parameters, which are zero under the null, and their covariance."""
-        rows = self._restrictions
-        return rows @ (fit.estimates - self.embedding.shift), rows @ fit.covariance @ rows.T
+    def regular_embedding(self) -> LinearEmbedding | CurvedEmbedding:
+        if isinstance(self.embedding, IrregularEmbedding):
+            raise PmiError(
+                f"Wald and score methods do not apply to {self.label}. {self.embedding.caveat} "
+                "Use method='smi' or 'd4'."
+            )
+        return self.embedding
 
     @functools.cached_property
-    def moments(self) -> Moments:
-        """Rubin's moments of the tested parameters."""
-        estimates, covariances = zip(*map(self._tested, self.full.fit_each()), strict=True)
+    def restrictions(self) -> tuple[Array, Array]:
+        """(C, θ₀) with C(θ − θ₀) = 0 under the null; if that is curved, near its estimate."""
+        embedding = self.regular_embedding()
+        point = np.zeros(len(self.null.names))
+        if isinstance(embedding, CurvedEmbedding):
+            point = self.null.fit(self.null.everything).estimates
+        return complement(embedding.tangent(point).T).T, embedding(point)
+
+    def tested(self, fit: Fit) -> tuple[Array, Array]:
+        """The tested parameters, which are zero under the null, and their covariance."""
+        rows, origin = self.restrictions
+        estimate, covariance = rows @ (fit.estimates - origin), rows @ fit.covariance @ rows.T
+        if not is_positive_definite(covariance):
+            raise PmiError(
+                f"The {self.k} tested parameters of {self.full.label} have a singular covariance, "
+                "as with too few clusters. Test fewer of them."
+            )
+        return estimate, covariance
+
+    @functools.cached_property
+    def moments(self) -> Moments | None:
+        if isinstance(self.embedding, IrregularEmbedding):
+            return None
+        fits = self.full.for_wald().fit_each()
+        estimates, covariances = zip(*map(self.tested, fits), strict=True)
         return moments(np.array(estimates), np.array(covariances))
 
-    def device(self, statistic: str) -> Device:
-        """A stack's complete-data chi-square, on the scale of one data set."""
-        # Fitting each imputation first names any that fail, and gives the stacks a warm start.
-        if statistic != "score":
-            self.full.fit_each()
-        if statistic != "wald":
-            self.null.fit_each()
-        return functools.cache(
-            {"wald": self._wald, "lr": self._lr, "score": self._score}[statistic]
-        )
+    def _chosen(self, statistic: str | None) -> str:
+        if statistic is None:
+            return "wald" if self.full.no_likelihood else "lr"
+        check_choice("statistic", statistic, STATISTICS)
+        return statistic
+
+    def describe(self, statistic: str | None) -> str:
+        return STATISTICS[self._chosen(statistic)]
+
+    def device(self, statistic: str | None) -> Device:
+        statistic = self._chosen(statistic)
+        if statistic not in self._devices:
+            if statistic != "wald":
+                require_likelihood(self.full)
+            if statistic != "lr":
+                self.regular_embedding()
+            # Fitting each imputation first names any that fail, and gives the stacks a warm start.
+            needed = {"wald": [self.full.for_wald()], "lr": [self.full, self.null]}
+            for model in needed.get(statistic, [self.null]):
+                model.fit_each()
+            chosen = {"wald": self._wald, "lr": self._lr, "score": self._score}[statistic]
+            self._devices[statistic] = functools.cache(chosen)
+        return self._devices[statistic]
 
     def _wald(self, stack: Stack) -> float:
-        return wald_statistic(*self._tested(self.full.fit(stack)))
+        return wald_statistic(*self.tested(self.full.for_wald().fit(stack)))
 
     def _lr(self, stack: Stack) -> float:
-        gain = self.full.fit(stack).log_likelihood - self.null.fit(stack).log_likelihood
-        return max(2 * gain, 0.0)
+        full, null = self.full.fit(stack).log_likelihood, self.null.fit(stack).log_likelihood
+        if full < null - 1e-6 - 1e-9 * abs(null):
+            raise PmiError(
+                f"{self.null.label} fits better than {self.full.label}, so either it is not nested "
+                "or the larger fit stopped at a local maximum. Check the models."
+            )
+        return max(2 * (full - null), 0.0)
 
     def _score(self, stack: Stack) -> float:
-        at_null = self.full.derivatives(self.embedding(self.null.fit(stack).estimates), stack)
-        scales = np.sqrt(np.abs(np.diag(at_null.information)))
-        if (
-            not scales.all()
-            or np.linalg.eigvalsh(at_null.information / np.outer(scales, scales))[0] < 1e-11
-        ):
+        point = self.regular_embedding()(self.null.fit(stack).estimates)
+        at_null = self.full.derivatives(point, stack)
+        if not is_positive_definite(at_null.information):
             self.full.fit(stack)  # If a term is redundant, this says which.
             raise PmiError(
                 f"The information of {self.full.label} is not positive definite at the null, so "
@@ -66,8 +120,37 @@ class Comparison:
             )
         return wald_statistic(at_null.score, at_null.information)
 
+    def at_mean_estimates(self) -> float:
+        if not self.varies:
+            return self.stacked("lr")
+        require_likelihood(self.full)
+        return 2 * (_at_mean_estimate(self.full) - _at_mean_estimate(self.null))
 
-def _nest(full: BoundAnalysis, null: BoundAnalysis) -> Embedding:
+    def full_model_gap(self) -> tuple[float, int]:
+        return stacking_gap(self.full), len(self.full.names)
+
+
+def _at_mean_estimate(model: BoundAnalysis) -> float:
+    average = np.mean([fit.estimates for fit in model.fit_each()], axis=0)
+    return model.derivatives(average, model.everything).value
+
+
+def require_likelihood(model: BoundAnalysis) -> None:
+    if model.no_likelihood:
+        raise PmiError(
+            f"Likelihood methods are not valid with {model.no_likelihood}. "
+            "Use a Wald method: method='auto' or 'd1', or statistic='wald'."
+        )
+
+
+def stacking_gap(model: BoundAnalysis) -> float:
+    """δ̄ − δ̂: twice the log-likelihood that a common estimate costs the m imputations."""
+    require_likelihood(model)
+    separate = np.array([fit.log_likelihood for fit in model.fit_each()])
+    return max(2 * float(np.mean(separate - model.fit(model.everything).log_likelihood)), 0.0)
+
+
+def nest(full: BoundAnalysis, null: BoundAnalysis) -> Embedding:
     full.check_comparable(null)
     embedding = full.embedding(null)
     if embedding is None and null.embedding(full) is not None:

@@ -22,10 +22,7 @@ def _auto(comparison: Comparison) -> TestResult:
 
 _METHODS: dict[str, Callable[..., TestResult]] = {
     "auto": _auto,
-    "d1": _f_tests.d1,
-    "d2": _f_tests.d2,
-    "d3": _f_tests.d3,
-    "d4": _f_tests.d4,
+    **_f_tests.METHODS,
     "smi": smi,
 }
 
@@ -80,5 +77,5 @@ def nested_test(
                 f"{name}= does not apply to method {method!r}, only to {listing(takers)}. "
                 "Remove it, or choose that method."
             )
-    models = [_binding.bind(imputations, analysis, family) for analysis in (full, null)]
-    return _METHODS[method](Comparison(*models), **options)
+    larger, smaller = (_binding.bind(imputations, model, family) for model in (full, null))
+    return _METHODS[method](Comparison(larger, smaller), **options)

@@ -45,7 +45,7 @@ def pool(
     >>> list(pmi.pool(imp, "ozone ~ wind + temp").summary().index)
     ['Intercept', 'wind', 'temp']
     """
-    model = _binding.bind(imputations, analysis, family)
+    model = _binding.bind(imputations, analysis, family).for_wald()
     shown = model.basis[: model.reported]
     fits = model.fit_each()
     return _combine(

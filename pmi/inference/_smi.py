@@ -1,46 +1,80 @@
 """The stacked multiple imputation test of Chan (2022)."""
 
-from pmi._errors import check_choice
-from pmi.inference import _binding
-from pmi.inference._comparison import STATISTICS, Comparison
-from pmi.inference._test_result import TestResult
-from pmi.rules import _combine, _rubin, _spectrum, _stacked
+import math
+
+import numpy as np
+
+from pmi._errors import PmiError, check_choice, check_count
+from pmi._random import resolve_seed
+from pmi._typing import Seed
+from pmi.inference._evidence import Evidence
+from pmi.inference._test_result import TestResult, result_of
+from pmi.rules import _combine, _df, _references, _rubin, _spectrum, _stacked
+from pmi.rules._tails import f_tail
+
+_APPROXIMATIONS = {
+    "t1": "a chi-square (T1), which assumes equal missing information and a very large m",
+    "t2": "an F (T2), which assumes equal missing information",
+    "t3": "a shifted chi-square (T3), which assumes a very large m",
+}
 
 
 def smi(
-    comparison: Comparison,
+    evidence: Evidence,
     *,
-    statistic: str = "lr",
+    statistic: str | None = None,
     rule: str = "jackknife",
-    spectrum: str = "shrunk",
+    spectrum: str | None = None,
+    reference: str = "t4",
+    draws: int | None = None,
+    rng: Seed = None,
 ) -> TestResult:
-    check_choice("statistic", statistic, STATISTICS)
-    check_choice("rule", rule, _stacked.RULES)
-    check_choice("spectrum", spectrum, _spectrum.SPECTRA)
-    k, m, device = comparison.k, comparison.m, comparison.device(statistic)
-    contrasts = _stacked.contrasts(device, rule, m)
-    riv = _rubin.finite_m_factor(m) * float(contrasts.mean()) / k
-    notes = [
-        f"SMI: stacked {STATISTICS[statistic]} test, {rule} rule, {spectrum} spectrum. The p-value "
-        "is from its large-sample law, which allows unequal missing information, not from an F."
-    ]
-    if riv < 0:
-        notes.append(f"The estimate of r was negative ({riv:.3g}), and is taken as 0.")
-        riv = 0.0
-    if spectrum == "shrunk":
-        odds = _spectrum.shrunk(_rubin.odds(comparison.moments), m)
-    else:
+    _check_options(evidence.m, rule, spectrum, reference, draws, rng)
+    k, m = evidence.k, evidence.m
+    contrasts = _stacked.contrasts(evidence.device(statistic), rule, m)
+    mean = max(float(contrasts.mean()) / k, 0.0)
+    riv = _rubin.finite_m_factor(m) * mean
+    value = _combine.deflated(evidence.stacked(statistic), riv, k)
+    title = f"SMI: stacked {evidence.describe(statistic)} test, {rule} rule"
+    notes = ["The estimate of r was negative, and is taken as 0."] if contrasts.mean() < 0 else []
+
+    if reference in _APPROXIMATIONS:
+        df2 = _df.li_raghunathan_rubin(riv, k, m) if reference == "t2" else math.inf
+        pvalue = f_tail(value, k, df2)
+        if reference == "t3":
+            variance = float(_spectrum.variance_of_odds(contrasts, k, m))
+            pvalue = _references.shifted_chi_square_tail(value, k, mean, variance)
+        notes.insert(0, f"{title}, referred to {_APPROXIMATIONS[reference]}.")
+        return result_of(evidence, "smi", value, df2, pvalue, riv, notes)
+
+    if spectrum == "moments":
         odds = _spectrum.from_moments(contrasts, k)
-    value = _combine.deflated(device(tuple(range(m))), riv, k)
-    return TestResult(
-        hypothesis=comparison.label,
-        method="smi",
-        statistic=value,
-        df1=k,
-        df2=_stacked.nearest_df(odds, m),
-        pvalue=_stacked.limit_tail(value, odds, m),
-        riv=riv,
-        m=m,
-        odds=tuple(odds.tolist()),
-        notes=(*notes, _binding.ASSUMPTION),
-    )
+    else:
+        odds = _spectrum.shrunk(evidence.eigenvalues(statistic), m)
+    if draws is None:
+        pvalue = _references.limit_tail(value, odds, m)
+    else:
+        seed = resolve_seed(rng)
+        pvalue = _references.simulated_tail(value, odds, m, draws, np.random.default_rng(seed))
+        notes.append(f"The p-value is simulated from {draws:,} draws, with seed {seed}.")
+    law = "The p-value is from a large-sample law that allows unequal missing information"
+    notes.insert(0, f"{title}, {spectrum or 'shrunk'} spectrum. {law}; df2 only describes it.")
+    df2 = _references.nearest_df(odds, m)
+    return result_of(evidence, "smi", value, df2, pvalue, riv, notes, odds)
+
+
+def _check_options(
+    m: int, rule: str, spectrum: str | None, reference: str, draws: int | None, rng: Seed
+) -> None:
+    check_choice("rule", rule, _stacked.RULES)
+    check_choice("reference", reference, (*_APPROXIMATIONS, "t4"))
+    if spectrum is not None:
+        check_choice("spectrum", spectrum, _spectrum.SPECTRA)
+    if draws is not None:
+        check_count("draws", draws, 100)
+    if reference != "t4" and (spectrum is not None or draws is not None):
+        raise PmiError("spectrum= and draws= apply only to reference='t4'. Remove them.")
+    if rng is not None and draws is None:
+        raise PmiError("The p-value is exact, so rng= does not apply. Add draws= to simulate it.")
+    if reference == "t3" and m < 3:
+        raise PmiError("reference='t3' needs at least 3 imputations. Use more, or 't4'.")

@@ -1,11 +1,14 @@
 """The result of a test on multiple imputations."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 import pandas as pd
 
 from pmi._results import Result
+from pmi.inference._binding import ASSUMPTION
+from pmi.inference._evidence import Evidence
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -40,3 +43,27 @@ class TestResult(Result):
 
     def _fields(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def result_of(
+    evidence: Evidence,
+    method: str,
+    statistic: float,
+    df2: float,
+    pvalue: float,
+    riv: float,
+    notes: Iterable[str],
+    odds: Iterable[float] = (),
+) -> TestResult:
+    return TestResult(
+        hypothesis=evidence.label,
+        method=method,
+        statistic=float(statistic),
+        df1=evidence.k,
+        df2=float(df2),
+        pvalue=float(pvalue),
+        riv=float(riv),
+        m=evidence.m,
+        odds=tuple(map(float, odds)),
+        notes=(*notes, *evidence.notes, ASSUMPTION),
+    )

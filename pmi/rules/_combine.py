@@ -16,3 +16,13 @@ def wald_within(pooled: Moments, riv: float) -> float:
 def mean_statistic(mean_chi_square: float, riv: float, k: int, m: int) -> float:
     """D2, as in Li, Meng, Raghunathan and Rubin (1991). It can be negative."""
     return deflated(mean_chi_square - k * (m + 1) / (m - 1) * riv, riv, k)
+
+
+def mean_statistic_unbiased(mean_chi_square: float, riv: float, k: int, m: int) -> float:
+    """Chan and Meng's supplement, (A.13): it subtracts (m − 1)/(m + 1) where D2 has its inverse."""
+    return deflated(mean_chi_square - k * (m - 1) / (m + 1) * riv, riv, k)
+
+
+def wald_total(pooled: Moments) -> float:
+    """The mean estimate against Rubin's total covariance, which few imputations estimate badly."""
+    return wald_statistic(pooled.mean, pooled.total) / len(pooled.mean)

@@ -23,3 +23,12 @@ def from_root_statistics(statistics: Array) -> float:
 def from_likelihood_gap(gap: float, dimension: int, m: int) -> float:
     """(1.8), (2.8) and (2.9): from the excess of m separate maxima over one common value."""
     return (m + 1) / (dimension * (m - 1)) * gap
+
+
+def from_statistics(statistics: Array, k: int) -> float:
+    """(A.10): from the mean and variance of m chi-square statistics."""
+    mean, variance = float(statistics.mean()), float(np.var(statistics - statistics[0], ddof=1))
+    if variance == 0:
+        return 0.0
+    root = np.sqrt(max(0.0, 4 * mean**2 - 2 * k * variance))
+    return float(finite_m_factor(len(statistics)) * variance / (2 * mean + root))

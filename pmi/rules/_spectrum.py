@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pmi._typing import Array
+from pmi.rules._stacked import Device, contrasts
 
 SPECTRA = ("shrunk", "moments")
 
@@ -42,3 +43,24 @@ def from_moments(contrasts: Array, k: int) -> Array:
     for order in range(1, k + 1):
         polynomial[order] = -(polynomial[order - 1 :: -1] @ power_sums[1 : order + 1]) / order
     return unit * np.sort(np.abs(np.roots(polynomial)))[::-1]
+
+
+def from_distances(device: Device, k: int, m: int) -> Array:
+    """The eigenvalues of Ū⁻¹B from a device alone; this project's own.
+
+    Twice a pair's contrast is the squared distance between its two estimates in the metric of
+    Ū⁻¹, so classical scaling recovers their scatter.
+    """
+    if k == 1:
+        return np.array([max(float(contrasts(device, "jackknife", m).mean()), 0.0)])
+    halves = np.zeros((m, m))
+    halves[np.triu_indices(m, 1)] = contrasts(device, "pair", m)
+    centring = np.eye(m) - 1 / m
+    values = np.linalg.eigvalsh(-centring @ (halves + halves.T) @ centring)[::-1] / (m - 1)
+    return np.maximum(np.append(values, np.zeros(k))[:k], 0)
+
+
+def variance_of_odds(contrasts: Array, k: int, m: int) -> Array:
+    """Chan (2022), (4.5), over the last axis: unbiased for the variance of the r_j if m > 2."""
+    first, second = contrasts.mean(axis=-1), (contrasts**2).mean(axis=-1)
+    return ((k * (m - 1) + 2) * second - (m - 1) * (k + 2) * first**2) / (2 * k**2 * (m - 2))

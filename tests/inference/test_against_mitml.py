@@ -7,8 +7,7 @@ import pytest
 
 import pmi
 from pmi.inference import _binding
-from pmi.inference._comparison import Comparison
-from pmi.inference._f_tests import stacking_gap
+from pmi.inference._comparison import Comparison, stacking_gap
 from pmi.rules import _stacked
 from tests.support import FIXTURES
 
