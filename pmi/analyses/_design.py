@@ -113,7 +113,7 @@ class Design:
                 )
             raise FitFailure(
                 f"{name!r} is collinear with {listing(others)}. Drop one of these terms or, if a "
-                "level is absent, merge rare levels."
+                "level is absent, merge rare levels. Bins need the same breaks in all imputations."
             )
 
     def _split(self, matrix: Array) -> tuple[Array, Array]:

@@ -1,21 +1,21 @@
 """One side of a formula as a numeric matrix, with levels, knots and centring fixed once."""
 
-import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from pmi._errors import PmiError, counted, listing
 from pmi._typing import Array
-from pmi.analyses import _expressions, _formula
-from pmi.analyses._expressions import CONTEXT, Reading
-from pmi.analyses._variables import Variables, column_labels
+from pmi.analyses import _formula
+from pmi.analyses._expressions import CONTEXT
+from pmi.analyses._terms import Terms
+from pmi.analyses._variables import Variables, column_labels, logical_columns
 from pmi.data._columns import describe_rows
 from pmi.data._contents import Contents
 
@@ -24,20 +24,21 @@ _MAX_LEVELS = 2000
 
 
 class Encoder:
-    def __init__(self, contents: Contents, text: str) -> None:
-        self._contents, self._text = contents, text
-        formula = self._parse()
-        known = column_labels(contents)
-        self._readings = {
-            factor: _read(factor, known) for term in formula for factor in term.factors
-        }
+    """With `as_numbers`, a condition is one column of 0 and 1 and not a factor."""
+
+    def __init__(self, contents: Contents, text: str, *, as_numbers: bool = False) -> None:
+        self._contents, self._text = contents, text.removeprefix("0 + ")
+        logical = None if as_numbers else logical_columns(contents)
+        self._terms = Terms(text, column_labels(contents), logical)
+        self._readings = self._terms.readings
         readings = self._readings.values()
         self.columns = tuple(dict.fromkeys(name for r in readings for name in r.columns))
         as_levels = set(self.columns).difference(*(r.computed for r in readings))
         self.variables = Variables(contents, self.columns, as_levels)
         self.rowwise = all(reading.rowwise for reading in readings)
-        self._spec = self._learn(formula)
-        self.names: tuple[str, ...] = tuple(self._spec.column_names)
+        self._compared = [self.of_expression(contents, e) for r in readings for e in r.compared]
+        self._spec = self._learn(self._terms.formula)
+        self.names = tuple(self._terms.restore(name) for name in self._spec.column_names)
         self.terms: dict[Term, slice] = dict(self._spec.term_slices)
 
     @classmethod
@@ -45,7 +46,8 @@ class Encoder:
         """One column or expression, with no intercept: a categorical has a column a level."""
         if not isinstance(text, str):
             raise PmiError(f"Expected the name of a column, not a {type(text).__name__}.")
-        return cls(contents, f"0 + {_formula.expression(text, column_labels(contents))}")
+        term = _formula.expression(text, column_labels(contents))
+        return cls(contents, f"0 + {term}", as_numbers=True)
 
     def levels(self) -> list[Any] | None:
         """The levels of a formula's one categorical factor, such as a response."""
@@ -57,6 +59,8 @@ class Encoder:
         frame = self.variables.frame(rows, imputations)
         if frame.shape[0] == 0:
             return np.empty((0, len(self.names)))
+        for operand in self._compared:
+            operand.encode(rows, imputations)
         matrix = self._matrix(frame)
         if not np.isfinite(matrix).all():
             raise self._undefined(matrix, frame, rows, imputations)
@@ -78,21 +82,7 @@ class Encoder:
         return matrix
 
     def _matrix(self, frame: pd.DataFrame) -> Array:
-        with self._evaluating():
-            return np.asarray(self._spec.get_model_matrix(frame, context=CONTEXT), dtype=float)
-
-    def _parse(self) -> SimpleFormula:
-        try:
-            formula = Formula(self._text)
-        except (FormulaicError, SyntaxError) as error:
-            reason = str(error).partition("\n")[0]
-            raise PmiError(
-                f"Cannot read {self._text!r} in the formula: {reason} "
-                "Put a name that holds spaces or symbols between backticks."
-            ) from error
-        if not isinstance(formula, SimpleFormula):
-            raise PmiError(f"{self._text!r} has several parts. Join the terms with '+'.")
-        return formula
+        return np.asarray(self._evaluate(self._spec, frame), dtype=float)
 
     def _learn(self, formula: SimpleFormula) -> ModelSpec:
         """Take each state from all the imputations, so that no one of them is special."""
@@ -105,14 +95,22 @@ class Encoder:
                 stack = self.variables.frame(rows, everything if imputed else [0], reading.columns)
                 if not reading.computed:
                     stack = stack.drop_duplicates()
-                    _check_levels(factor, len(stack))
+                    _check_levels(self._terms.restore(factor), len(stack))
                 spec = self._materialise(SimpleFormula([Term([factor])]), stack, {}, {})
                 self._refuse_missing_levels(factor, spec, stack)
+                for state in spec.transform_state.values():
+                    if imputed and "norms2" in state:  # poly(): unit length in one table, as in R.
+                        state["norms2"] = {
+                            k: v / len(everything) for k, v in state["norms2"].items()
+                        }
                 transforms |= spec.transform_state
                 encoders |= spec.encoder_state
         sample = self.variables.frame(rows[:2] if self.rowwise else rows, [0])
         for name, column in sample.items():
-            if isinstance(column.dtype, pd.CategoricalDtype) and name in self._readings:
+            if (
+                isinstance(column.dtype, pd.CategoricalDtype)
+                and self._terms.aliases[name] in self._readings
+            ):
                 _check_levels(name, len(column.cat.categories))
         return self._materialise(formula, sample, transforms, encoders)
 
@@ -126,25 +124,23 @@ class Encoder:
             transform_state=transforms,
             encoder_state=encoders,
         )
-        with self._evaluating():
-            return spec.get_model_matrix(frame, context=CONTEXT).model_spec
+        return self._evaluate(spec, frame).model_spec
 
     def _refuse_missing_levels(self, factor: Factor, spec: ModelSpec, stack: pd.DataFrame) -> None:
         """A missing category would be encoded as a row of zeros, which no later check sees."""
         if spec.encoder_state[factor.expr][0] is Factor.Kind.CATEGORICAL:
-            with self._evaluating():
-                spec.update(na_action="raise").get_model_matrix(stack, context=CONTEXT)
+            self._evaluate(spec.update(na_action="raise"), stack)
 
-    @contextlib.contextmanager
-    def _evaluating(self) -> Iterator[None]:
+    def _evaluate(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
+        frame = frame.set_axis([self._terms.aliases[name] for name in frame], axis=1)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                yield
+                return spec.get_model_matrix(frame, context=CONTEXT)
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-            reason = str(error).partition("\n")[0]
+            reason = self._terms.restore(str(error).partition("\n")[0])
             raise PmiError(
-                f"Cannot evaluate {self._text.removeprefix('0 + ')!r}: {reason} "
+                f"Cannot evaluate {self._text!r}: {reason} "
                 "Check the columns' types, or compute the term with imp.assign."
             ) from error
 
@@ -153,7 +149,8 @@ class Encoder:
     ) -> PmiError:
         bad = ~np.isfinite(matrix)
         term, span = next((t, s) for t, s in self.terms.items() if bad[:, s].any())
-        names = list(dict.fromkeys(n for f in term.factors for n in self._readings[f].columns))
+        read = [self._readings[factor] for factor in term.factors if factor in self._readings]
+        names = list(dict.fromkeys(name for reading in read for name in reading.columns))
         positions = np.flatnonzero(bad[:, span].any(axis=1))
         imputed = self.variables.imputed_rows(names)[rows[positions % len(rows)]]
         cells = []
@@ -161,27 +158,17 @@ class Encoder:
             which, row = divmod(position, len(rows))
             values = ", ".join(f"{name} = {_short(frame[name].iloc[position])}" for name in names)
             where = f" of imputation {imputations[which] + 1}" if is_imputed else ""
-            cells.append(
-                f"{values} at index {listing([self._contents.table.index[rows[row]]])}{where}"
-            )
+            label = listing([self._contents.table.index[rows[row]]])
+            cells.append(f"{values} at index {label}{where}")
         remedy = (
             "The imputer does not know this range: impute the transformed column instead."
             if imputed.all()
             else "Correct those values, or use a transform that is defined for them."
         )
         return PmiError(
-            f"{term} is undefined or infinite in at least {counted(len(positions), 'cell')}, such "
+            f"{self._terms.restore(term)} is undefined or infinite in at least {counted(len(positions), 'cell')}, such "
             f"as {'; '.join(cells)}. No row is dropped. {remedy}"
         )
-
-
-def _read(factor: Factor, columns: dict[str, Any]) -> Reading:
-    if factor.eval_method is Factor.EvalMethod.PYTHON:
-        return _expressions.read(factor.expr, columns)
-    names = (factor.expr,) if factor.eval_method is Factor.EvalMethod.LOOKUP else ()
-    if names and factor.expr not in columns:
-        raise _expressions.unknown_column(factor.expr, columns)
-    return Reading(names, frozenset(names), rowwise=True, learns=False)
 
 
 def _check_levels(name: object, count: int) -> None:

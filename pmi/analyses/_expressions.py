@@ -2,29 +2,39 @@
 
 import ast
 import builtins
-import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from pmi._errors import PmiError, suggestion
 
+
+def _log(x: Any, base: Any = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _logical(values: Any) -> pd.Series:
+    return pd.Series(pd.Categorical.from_codes(np.asarray(values, dtype=int), [False, True]))
+
+
 _ELEMENTWISE: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "sin", "cos", "floor")},
-    **{name: TRANSFORMS[name] for name in ("I", "log", "log2", "log10", "exp")},
-    "ifelse": np.where,
+    **{name: TRANSFORMS[name] for name in ("I", "log2", "log10", "exp")},
+    "log": _log,
+    "ifelse": lambda condition, yes, no: pd.Series(np.where(condition, yes, no)),
     "offset": TRANSFORMS["I"],
     "cbind": lambda *columns: dict(enumerate(columns)),
 }
 CONTEXT: dict[str, Any] = {**_ELEMENTWISE, "factor": TRANSFORMS["C"], "TRUE": True, "FALSE": False}
+CONTEXT["_pmi_logical"] = _logical
 
 _CATEGORICAL = ("C", "factor")
 _STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 
 @dataclass(frozen=True)
@@ -41,58 +51,62 @@ class Reading:
     learns: bool
     """It has a state, such as levels or knots, that depends on the data."""
 
+    logical: bool
+    """Its value is a condition."""
 
-def read(expression: str, columns: Collection[str]) -> Reading:
-    tree, aliases = _parse(expression)
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    compared: tuple[str, ...]
+    """Computed operands of comparisons: if one is undefined, the comparison would hide it."""
+
+
+def read(expression: str, columns: Mapping[str, str], restore: Callable[..., str]) -> Reading:
+    """`columns` maps the identifiers in `expression` to names, as `restore` does within text."""
+    tree = ast.parse(expression, mode="eval").body
+    nodes = list(ast.walk(tree))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = {id(call.func) for call in calls}
     as_levels = {id(c.args[0]) for c in calls if _function(c) in _CATEGORICAL and c.args}
-    local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
     used, computed = [], set()
-    for node in ast.walk(tree):
-        _refuse_logical_sum(node, expression)
+    for node in nodes:
+        _refuse_misreading(node, restore(expression))
         if not isinstance(node, ast.Name) or node.id in local:
             continue
-        name = aliases.get(node.id, node.id)
-        known = name in CONTEXT or name in TRANSFORMS or hasattr(builtins, name)
+        known = node.id in CONTEXT or node.id in TRANSFORMS or hasattr(builtins, node.id)
         if id(node) in called and not known:
             raise PmiError(
-                f"The formula calls {name}(), which formulas do not know. Use NumPy's functions as "
-                "np.name(), bs() or cr() for splines, or compute the column with imp.assign."
+                f"The formula calls {node.id}(), which formulas do not know. Use NumPy's functions "
+                "as np.name(), bs() for a spline, or compute the column with imp.assign."
             )
-        if id(node) not in called and name in columns:
-            used.append(name)
+        if id(node) not in called and node.id in columns:
+            used.append(columns[node.id])
             if id(node) not in as_levels:
-                computed.add(name)
+                computed.add(columns[node.id])
         elif not known:
-            raise unknown_column(name, columns)
+            raise unknown_column(node.id, list(columns.values()))
     stateful = [ast.unparse(call) for call in calls if _function(call) in _STATEFUL]
     # formulaic gives a state to only one of two identical calls within an expression.
     rowwise = _is_rowwise(tree) and len(set(stateful)) == len(stateful)
-    learns = not rowwise or any(_function(c) in _STATEFUL + _CATEGORICAL for c in calls)
-    return Reading(tuple(dict.fromkeys(used)), frozenset(computed), rowwise, learns)
+    has_state = any(_function(c) in (*_STATEFUL, *_CATEGORICAL, "ifelse") for c in calls)
+    compared = [
+        restore(ast.unparse(side), quoted=True)
+        for node in nodes
+        if isinstance(node, ast.Compare)
+        for side in (node.left, *node.comparators)
+        if isinstance(side, ast.Call | ast.BinOp)
+        and any(isinstance(part, ast.Name) and part.id in columns for part in ast.walk(side))
+    ]
+    return Reading(
+        columns=tuple(dict.fromkeys(used)),
+        computed=frozenset(computed),
+        rowwise=rowwise,
+        learns=has_state or not rowwise,
+        logical=_is_condition(tree),
+        compared=tuple(compared),
+    )
 
 
 def unknown_column(name: str, columns: Collection[str]) -> PmiError:
     return PmiError(f"The formula names {name!r}, which is no column. {suggestion(name, columns)}")
-
-
-def _parse(expression: str) -> tuple[ast.Expression, dict[str, str]]:
-    aliases: dict[str, str] = {}
-
-    def alias(match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
-        aliases[key := f"_pmi_quoted_{len(aliases)}"] = match[2]
-        return key
-
-    try:
-        return ast.parse(_QUOTED.sub(alias, expression).strip(), mode="eval"), aliases
-    except SyntaxError as error:
-        raise PmiError(
-            f"Cannot read {expression!r} in the formula: {error.msg}. "
-            "Put a name that holds spaces or symbols between backticks."
-        ) from error
 
 
 def _function(call: ast.Call) -> str:
@@ -116,10 +130,24 @@ def _is_rowwise(node: ast.AST) -> bool:
     return all(_is_rowwise(child) for child in ast.iter_child_nodes(node))
 
 
-def _refuse_logical_sum(node: ast.AST, expression: str) -> None:
-    is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
-    if is_sum and sum(isinstance(side, ast.Compare) for side in ast.iter_child_nodes(node)) == 2:
-        raise PmiError(
-            f"In {expression!r}, Python would add two conditions as a logical 'or'. "
-            "To count them, write 1*(a > 0) + 1*(b > 0)."
-        )
+def _is_condition(node: ast.AST) -> bool:
+    match node:
+        case ast.Call(ast.Name(id="I"), [inner]) | ast.UnaryOp(ast.Invert(), inner):
+            return _is_condition(inner)
+        case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right):
+            return _is_condition(left) and _is_condition(right)
+    return isinstance(node, ast.Compare)
+
+
+def _refuse_misreading(node: ast.AST, expression: str) -> None:
+    """Refuse what R and Python read differently."""
+    match node:
+        case ast.BinOp(left, ast.Add(), right) if _is_condition(left) and _is_condition(right):
+            raise PmiError(
+                f"In {expression!r}, Python would add two conditions as a logical 'or'. "
+                "To count them, write 1*(a > 0) + 1*(b > 0)."
+            )
+        case ast.Compare(ops=[_, _, *_]):
+            raise PmiError(
+                f"In {expression!r}, put each comparison in parentheses: (a > 0) & (b > 0)."
+            )

@@ -8,7 +8,7 @@ from pmi._errors import PmiError
 
 _TOKEN = re.compile(
     r"""  "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' | `[^`]*`
-        | \d[\w.]* | [\w.]+ | \*\* | \s+ | .""",
+        | \d[\d.]*[eE][+-]\d+ | \d[\w.]* | [\w.]+ | \*\* | [=!<>]= | // | \s+ | .""",
     re.VERBOSE | re.DOTALL,
 )
 _PATSY_QUOTE = re.compile(r"""\bQ\(\s*(["'])([^`"']*)\1\s*\)""")
@@ -35,7 +35,10 @@ def split(formula: object, columns: Collection[str]) -> Sides:
             "as in 'y ~ x + g', or 'y ~ 1' for no predictors."
         )
     _refuse_bare_power(right)
-    in_response = {token.strip("`") for token, _ in left}
+    solid = [token for token, _ in left if token.strip()]
+    in_response = {
+        t.strip("`") for t, after in zip(solid, [*solid[1:], ""], strict=True) if after != "("
+    }
     rest = " + ".join(f"`{name}`" for name in columns if name not in in_response)
     right = [(f"({rest or 1})" if token == "." else token, depth) for token, depth in right]
     return Sides(_text(left), _text(right))
@@ -62,10 +65,16 @@ def _text(tokens: list[tuple[str, int]]) -> str:
 
 
 def _refuse_bare_power(tokens: list[tuple[str, int]]) -> None:
-    solid = [(token, depth) for token, depth in tokens if token.strip()]
-    for (base, _), (token, depth), (power, _) in zip(solid, solid[1:], solid[2:], strict=False):
-        if token == "**" and depth == 0 and base not in (")", "."):
+    """Outside Python's brackets, ^ crosses the terms of a group; on one term it does nothing."""
+    solid = [token for token, _ in tokens if token.strip()]
+    is_code: list[bool] = []
+    closed_group = False
+    for before, token in zip(["", *solid], solid, strict=False):
+        if token == "**" and not any(is_code) and not closed_group and before != ".":
             raise PmiError(
-                f"In a formula, {base}^{power} crosses {base} with itself and so is just {base}. "
-                f"For the power, write I({base}**{power})."
+                "In a formula, x^2 crosses x with itself and so is just x. "
+                "For the power, write I(x**2)."
             )
+        closed_group = token in ")]}" and bool(is_code) and not is_code.pop()
+        if token in "([{":
+            is_code.append(token != "(" or before[:1].isalpha() or before[:1] == "_")

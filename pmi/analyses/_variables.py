@@ -20,6 +20,12 @@ def column_labels(contents: Contents) -> dict[str, Hashable]:
     return {str(label): by_text[str(label)] for label in contents.table.columns}
 
 
+def logical_columns(contents: Contents) -> set[str]:
+    dtypes = dict(contents.table.dtypes.items())
+    dtypes |= {label: cells.values.dtype for label, cells in contents.cells.items()}
+    return {str(label) for label, dtype in dtypes.items() if dtype.kind == "b"}
+
+
 class Variables:
     """`as_levels` are only ever used as categories, so whole numbers stay whole in their names."""
 
