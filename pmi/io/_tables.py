@@ -16,20 +16,35 @@ _MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", ".")
 _BOOLEANS = {"TRUE": True, "True": True, "true": True}
 _BOOLEANS |= {"FALSE": False, "False": False, "false": False}
 _NUMBER = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[Ii]nf)"
+_IDS = ("", ".id", ".imp")
+_QUOTED = "\x01"  # Marks the fields that were in quotes, which the csv module does not report.
 _WITH_COMMA = r"[+-]?[0-9][0-9.]*,[0-9,.]*[0-9]"
 
 
 def read_table(path: PathLike) -> pd.DataFrame:
-    """Read a UTF-8 file with a header row, separated by commas, tabs or semicolons.
+    """Read a UTF-8 file with a header row, separated by commas, tabs, semicolons or bars.
 
     Blank, `NA`, `N/A`, `#N/A`, `NaN` and `.` are missing. A first column with no name, as R and
-    pandas write, becomes the index if its values are unique.
+    pandas write, becomes the index if its values are unique. Where numbers are unquoted, as R
+    writes them, a quoted column is text: a factor with the levels "1" and "2" stays one.
     """
     source = readable(path)
     header, records = _records(source)
     table = pd.DataFrame(records, columns=header, dtype=str)
+    quoted = {name: table[name].str.startswith(_QUOTED) for name in header}
+    quotes_mean_text = any(table[name].str.fullmatch(_NUMBER).any() for name in header)
     for name in header:
-        table[name] = _typed(table[name], source)
+        text = table[name].str.removeprefix(_QUOTED).str.strip()
+        bare = text[~quoted[name]]
+        if (
+            quotes_mean_text
+            and name not in _IDS
+            and quoted[name].any()
+            and bare.isin(_MISSING).all()
+        ):
+            table[name] = _factor(text.where(quoted[name] & (text != "")))
+        else:
+            table[name] = _typed(text, source)
     if header[0] == "" and len(header) > 1:
         labels = table.pop("")
         if labels.is_unique and not labels.hasnans:
@@ -47,12 +62,16 @@ def _records(source: Path) -> tuple[list[str], list[list[str]]]:
         raise PmiError(f"{source} is not UTF-8 text. Save the table as 'CSV UTF-8' and try again.")
     first_line = re.sub(r'"[^"]*"', "", text.partition("\n")[0])
     delimiter = max(",\t;", key=first_line.count)
+    if delimiter not in first_line and "|" in first_line:
+        delimiter = "|"
+    field = rf'(?<![^{delimiter}\r\n])"((?:[^"]|"")*)"'
+    text = re.sub(field, rf'"{_QUOTED}\1"', text)
     reader = csv.reader(
         io.StringIO(text.rstrip("\r\n"), newline=""), delimiter=delimiter, strict=True
     )
     records: list[list[str]] = []
     try:
-        header = [name.strip() for name in next(reader, [])]
+        header = [name.removeprefix(_QUOTED).strip() for name in next(reader, [])]
         for record in reader:
             if not record and len(header) > 1:
                 continue
@@ -74,8 +93,15 @@ def _records(source: Path) -> tuple[list[str], list[list[str]]]:
     return header, records
 
 
+def _factor(text: pd.Series) -> pd.Series:
+    """Labels that are numbers become categories in numeric order. Other text stays as it is."""
+    labels = text.dropna().drop_duplicates()
+    if not labels.str.fullmatch(_NUMBER).all():
+        return text
+    return text.astype(pd.CategoricalDtype(sorted(labels, key=float)))
+
+
 def _typed(text: pd.Series, source: Path) -> pd.Series:
-    text = text.str.strip()
     text = text.mask(text.isin(_MISSING))
     observed = text.dropna()
     if len(observed) and observed.isin(list(_BOOLEANS)).all():
@@ -92,11 +118,12 @@ def _typed(text: pd.Series, source: Path) -> pd.Series:
     # A few short codes such as 1, 2, 3+ are categories; many numbers beside few words are not.
     numbers = observed[numeric]
     measured = numbers.nunique() > 5 or numbers.str.contains(".", regex=False).any()
-    if measured and numbers.nunique() > words.nunique():
+    strays = len(numbers) > len(words) and not words.str.contains("[0-9]").any()
+    if strays or (measured and numbers.nunique() > words.nunique()):
         raise PmiError(
             f"Column {text.name!r} of {source} is numeric except for {listing(words.unique())}, "
             f"first in data row {words.index[0] + 1}. Write a missing value as NA or leave it "
-            "blank; if the column is text, read the file with pandas and pass the DataFrame."
+            "blank; if the column is text, put all its values in quotes."
         )
     return text
 

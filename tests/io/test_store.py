@@ -95,7 +95,7 @@ def test_files_of_format_version_1_open_whole():
     expected = pd.read_csv(FIXTURES / "format-1-normal.csv")
     pd.testing.assert_frame_equal(imp.to_long().astype({"age": str, "hyp": str}), expected)
     assert imp.provenance["seed"] == 1
-    assert imp.tree["posterior"]["coef"].dims == ("chain", "draw", "column", "predictor")
+    assert imp.tree["posterior"]["coef"].dims == ("chain", "draw", "response", "predictor")
 
 
 def test_the_file_holds_the_table_once(tmp_path):

@@ -23,6 +23,13 @@ def test_types_and_missing_values(read, delimiter, encoding):
     pd.testing.assert_frame_equal(read(text.replace(",", delimiter), encoding), expected)
 
 
+def test_a_factor_that_r_quoted_is_not_read_as_a_number(read):
+    table = read('"age","x","region"\n"10",1,"NA"\n"2",2,NA\nNA,3,"a,""b"""\n')
+    assert list(table.age.cat.categories) == ["2", "10"]
+    assert table.region.fillna("missing").tolist() == ["NA", "missing", 'a,"b"']
+    assert read('"x","y"\n"1","2.5"\n"2","NA"\n').sum().tolist() == [3, 2.5]
+
+
 def test_rows_of_missing_cells_and_long_ids_are_kept(read):
     table = read("id,x\n12345678901234567891,1\n,\n12345678901234567892,2\n")
     assert table.id.dropna().tolist() == ["12345678901234567891", "12345678901234567892"]
@@ -33,6 +40,7 @@ def test_rows_of_missing_cells_and_long_ids_are_kept(read):
     ("text", "message"),
     [
         ("x,y\n1.5,1\n2.5,2\nlost,3\n", "'x'.*numeric except for 'lost', first in data row 3"),
+        ("k\n1\n2\n?\n1\n", r"numeric except for '\?'"),
         ("x;y\n1,5;1\n2;2\n", "'x'.*numbers with commas"),
         ("x,y\n1,2\n3\n", "Line 3.*1 field"),
         ("x,x\n1,2\n", "several columns named 'x'"),
