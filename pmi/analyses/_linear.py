@@ -65,6 +65,9 @@ class Linear(Regression):
             -n / 2 * (math.log(2 * math.pi * variance) + 1),
         )
 
+    def sandwich_bread(self, stack: Stack) -> Array:
+        return np.linalg.inv(self.derivatives(self._cached_fit(stack).estimates, stack).information)
+
     def derivatives(self, parameters: Array, stack: Stack) -> Derivatives:
         product, n = self._products[list(stack)].mean(axis=0), self.n
         weights, variance = np.append(self._centre - parameters[:-1], 1.0), parameters[-1]

@@ -121,6 +121,9 @@ class BoundAnalysis(abc.ABC):
     no_likelihood: str | None = None
     """What rules out likelihood methods, such as "weights", if anything does."""
 
+    row_groups: Array | None = None
+    """If rows are dependent, the independent group of each; scores have meaning only by group."""
+
     notes: tuple[str, ...] = ()
     """Sentences that a printed result needs about this model, such as its reference level."""
 
@@ -149,6 +152,10 @@ class BoundAnalysis(abc.ABC):
     def for_wald(self) -> "BoundAnalysis":
         """The variant for `pool` and Wald tests, such as REML. It has the same coordinates."""
         return self
+
+    def sandwich_bread(self, stack: Stack) -> Array:
+        """The inverse of the slope of the summed `row_scores`, at the stack's estimate."""
+        return self._cached_fit(stack).covariance
 
     def predictor(self, new: pd.DataFrame) -> Predictor:
         raise PmiError(f"{self.label} makes no predictions for new rows. Pool its parameters.")

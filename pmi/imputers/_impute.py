@@ -29,7 +29,7 @@ def impute(
     model: Imputer | None = None,
     m: int = 20,
     rng: Seed = None,
-    exclude: Iterable[Hashable] = (),
+    exclude: Iterable[Hashable] | Hashable = None,
     chains: int = 4,
     cores: int = 1,
     max_sweeps: int = 16_000,
@@ -67,7 +67,7 @@ def impute(
     model = Normal() if model is None else model
     if isinstance(model, type) or not isinstance(model, Imputer):
         raise PmiError(f"model must be an imputer such as pmi.imputers.Normal(), not {model!r}.")
-    modelled = modelled_columns(table, [exclude] if isinstance(exclude, str) else exclude)
+    modelled = modelled_columns(table, exclude)
     if not modelled.isna().any(axis=None):
         note = "No modelled column has a missing cell, so every imputation equals the table."
         return Imputations(Contents(table.copy(), {}, m, Provenance({"notes": [note]})))
@@ -87,6 +87,7 @@ def impute(
             max_sweeps=max_sweeps,
             progress=progress,
         )
+        bound.review(sampled.posterior)
         posterior = {str(name): values.to_numpy() for name, values in sampled.posterior.items()}
         drawn = [
             bound.draw_missing({name: v[chain, draw] for name, v in posterior.items()}, cell_rng)

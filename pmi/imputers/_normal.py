@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pmi._errors import PmiError, check_choice, counted, listing
+from pmi._errors import PmiError, check_choice, counted, listing, warn
 from pmi._typing import Array
 from pmi.imputers._normal_data import NormalData
 from pmi.imputers._normal_gibbs import NormalGibbs, unpack
@@ -34,8 +34,8 @@ class Normal:
     sampler
         "gibbs", a blocked step whose cost hardly grows with the rows, or "nuts".
     ridge
-        The weight, in rows, of a prior belief that the standardised residuals are uncorrelated
-        with unit variance. 0 is Jeffreys' prior. The default is 0, or 1 where too few rows are
+        The weight, in rows, of a prior belief that the residuals are uncorrelated.
+        0 is Jeffreys' prior. The default is 0, or 1 where too few rows are
         complete for that to be safe. A large ridge shrinks correlations, and biases analyses.
     """
 
@@ -65,7 +65,7 @@ class Normal:
 class _NormalModel:
     advice = (
         "Columns that are rarely observed together, or nearly collinear, slow the chains: "
-        "exclude one, or steady the model with Normal(ridge=1) or more."
+        "exclude one, or steady the model with Normal(ridge=1)."
     )
 
     def __init__(self, table: pd.DataFrame, options: Normal) -> None:
@@ -86,7 +86,7 @@ class _NormalModel:
     def build(self) -> "pm.Model":
         from pmi.imputers._normal_pymc import build_model
 
-        return build_model(self._gibbs.compressed, self._data.ridge)
+        return build_model(self._gibbs.compressed, self._data.ridge, self._data.prior_scale)
 
     def step(self, model: "pm.Model") -> Any:
         from pmi.imputers._steps import SweepStep
@@ -108,13 +108,13 @@ class _NormalModel:
         sd = np.linalg.norm(root, axis=-1)
         sample = ("chain", "draw")
         variables: dict[str, Any] = {
-            "mean": ((*sample, "column"), data.centre + coef[..., 0, :]),
-            "sd": ((*sample, "column"), sd * data.scale),
+            "mean": ((*sample, "response"), data.centre + coef[..., 0, :]),
+            "sd": ((*sample, "response"), sd * data.scale),
         }
-        coordinates = {"column": names}
+        coordinates = {"response": names}
         if len(data.predictors.names) > 1:
-            # `column` first, as in the other variables: otherwise az.summary mislabels its rows.
-            variables["coef"] = ((*sample, "column", "predictor"), coef[..., 1:, :].mT)
+            # `response` first, as in the other variables: otherwise az.summary mislabels its rows.
+            variables["coef"] = ((*sample, "response", "predictor"), coef[..., 1:, :].mT)
             coordinates["predictor"] = data.predictors.names[1:]
         if len(names) > 1:
             root /= sd[..., None]
@@ -122,6 +122,18 @@ class _NormalModel:
             variables["corr"] = ((*sample, "pair"), (root @ root.mT)[..., first, second])
             coordinates["pair"] = [f"{a} ~ {b}" for a, b in itertools.combinations(names, 2)]
         return xr.Dataset(variables, coordinates)
+
+    def review(self, posterior: "xr.Dataset") -> None:
+        data = self._data
+        mean = {str(name): v.to_numpy().mean(axis=(0, 1)) for name, v in posterior.items()}
+        shares = data.prior_scale * np.diag(self._with_precision(mean)[1])
+        shares /= data.rows.observed.sum(axis=0)
+        if swamped := [name for name, s in zip(data.responses, shares, strict=True) if s > 0.2]:
+            warn(
+                f"The ridge prior supplies over a fifth of the noise in the imputations of "
+                f"{listing(swamped)}, which weakens their associations. Try a smaller ridge, "
+                "or exclude columns until more rows are complete."
+            )
 
     def _standardised(self, draw: Draw) -> tuple[Array, Array]:
         """The inverse of `report`: coefficients on the basis, and the covariance's lower root."""

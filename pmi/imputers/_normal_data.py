@@ -8,12 +8,14 @@ from pandas.api import types
 
 from pmi._errors import PmiError, counted, listing, warn
 from pmi._linalg import dependent_columns, partners
+from pmi._typing import Array
 from pmi.data._columns import as_floats, is_numeric
 from pmi.imputers._patterns import PatternRows
 from pmi.imputers._predictors import Predictors
 
 # Keeps the covariance invertible in floating point, and is far too small to shrink anything.
 _NEGLIGIBLE_RIDGE = 1e-8
+_FEW_ROWS = 10
 
 
 class NormalData:
@@ -35,6 +37,7 @@ class NormalData:
             self.predictors.check_identified(name, observed)
         self._check_not_collinear()
         self._warn_of_unseen_pairs()
+        self.prior_scale = self.ridge * self._unexplained_variances()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -48,6 +51,24 @@ class NormalData:
         # With few complete rows a singular covariance fits them exactly, and Jeffreys' prior
         # would let the chains sink into it.
         return 0.0 if self._has_enough_complete_rows() else 1.0
+
+    def _unexplained_variances(self) -> Array:
+        """Each response's variance given the predictors and its most telling fellow response.
+
+        A prior on the scale of the whole variance would swamp a column that others predict well.
+        """
+        x, seen = self.rows.x, self.rows.observed.astype(float)
+        residuals = np.zeros_like(seen)
+        for j, rows in enumerate(self.rows.observed.T):
+            known, y = x[rows], self.rows.y[rows, j]
+            residuals[rows, j] = y - known @ np.linalg.solve(known.T @ known, known.T @ y)
+        squares, together = (residuals**2).T @ seen, seen.T @ seen
+        usable = (together >= self.shape[0] + _FEW_ROWS) & ~np.eye(len(together), dtype=bool)
+        shared = np.divide(
+            (residuals.T @ residuals) ** 2, squares * squares.T, out=0 * squares, where=usable
+        )
+        variances = np.diag(squares) / (np.diag(together) - self.shape[0])
+        return np.maximum(variances * (1 - shared.max(axis=1)), 1e-8)
 
     def _check_enough_rows(self) -> None:
         d, q = self.shape

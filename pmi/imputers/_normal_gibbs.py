@@ -1,7 +1,7 @@
 """One Gibbs sweep of the normal model: the completed cross-products, then Σ, then B.
 
-The prior is flat on B, and |Σ|^−(ridge+q+1)/2 exp(−ridge tr Σ⁻¹ / 2) on Σ. A point holds `coef`,
-which is B, and `cholesky`: the log diagonal of Σ's lower root, then the rest of it by rows.
+The prior is flat on B, and |Σ|^−(ridge+q+1)/2 exp(−tr ΨΣ⁻¹ / 2) on Σ, with Ψ diagonal. A point
+holds `coef`, which is B, and `cholesky`: the log diagonal of Σ's lower root, then the rest by rows.
 """
 
 import functools
@@ -38,7 +38,7 @@ class NormalGibbs:
     def __init__(self, data: NormalData) -> None:
         self.compressed = CompressedRows(data.rows)
         self._d, self._q = d, q = data.shape
-        self._prior_scale = data.ridge * np.eye(q)
+        self._prior_scale = np.diag(data.prior_scale)
         self._bartlett_df = self.compressed.n - d + data.ridge - q + 1 + np.arange(q)
 
     def start(self, rng: np.random.Generator) -> Point:

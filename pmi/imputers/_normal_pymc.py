@@ -4,11 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmi._typing import Array
 from pmi.imputers._normal_gibbs import packing
 from pmi.imputers._patterns import CompressedRows
 
 
-def build_model(compressed: CompressedRows, ridge: float) -> pm.Model:
+def build_model(compressed: CompressedRows, ridge: float, prior_scale: Array) -> pm.Model:
     rows = compressed.rows
     d, q = rows.x.shape[1], rows.y.shape[1]
     with pm.Model(model=None) as model:
@@ -18,7 +19,7 @@ def build_model(compressed: CompressedRows, ridge: float) -> pm.Model:
         root = pt.zeros((q, q))[packing(q)].set(pt.concatenate([pt.exp(log_diagonal), packed[q:]]))
 
         inverse_root = pt.linalg.solve_triangular(root, pt.eye(q), lower=True)
-        prior = -(ridge + q + 1) * log_diagonal.sum() - ridge * (inverse_root**2).sum() / 2
+        prior = -(ridge + q + 1) * log_diagonal.sum() - (inverse_root**2 * prior_scale).sum() / 2
         jacobian = ((q + 1 - np.arange(q)) * log_diagonal).sum()
         pm.Potential("prior", prior + jacobian)
 

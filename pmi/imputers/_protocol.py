@@ -43,6 +43,9 @@ class TableModel(Protocol):
     def report(self, points: Mapping[str, Array]) -> "xr.Dataset":
         """Points over (chain, draw) as the posterior that is checked, stored and drawn from."""
 
+    def review(self, posterior: "xr.Dataset") -> None:
+        """Warn of anything that the sampled posterior shows to be wrong with the model."""
+
     def draw_missing(self, draw: Draw, rng: np.random.Generator) -> dict[Hashable, Array]:
         """By column, a value for each missing cell in row order."""
 

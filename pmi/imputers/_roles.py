@@ -9,9 +9,20 @@ from pmi._errors import PmiError, listing, warn
 from pmi.data._columns import Kind, as_floats, check_columns, check_table, describe_rows, kind_of
 
 
-def modelled_columns(table: pd.DataFrame, exclude: Iterable[Hashable]) -> pd.DataFrame:
-    check_table(table)
-    exclude = list(exclude)
+def as_labels(names: Iterable[Hashable] | Hashable) -> list[Hashable]:
+    """None, one column label or several, as a list."""
+    if names is None:
+        return []
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+
+
+def modelled_columns(table: pd.DataFrame, exclude: Iterable[Hashable] | Hashable) -> pd.DataFrame:
+    if ".imp" in check_table(table):
+        raise PmiError(
+            "The table has an '.imp' column, so it holds imputations already. Pool or test it "
+            "as it is, through pmi.read_imputations; to impute anew, keep block 0 and drop '.imp'."
+        )
+    exclude = as_labels(exclude)
     check_columns(exclude, table.columns, "exclude")
     kept: list[Hashable] = []
     carried: list[Hashable] = []

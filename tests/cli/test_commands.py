@@ -52,6 +52,7 @@ def test_warnings_go_to_standard_error_on_one_line(run):
         (("test", NHANES, "chl ~ bmi", "chl ~ 1", "--riv", "raw"), "does not apply"),
         (("impute", NHANES, "-o", NHANES), "is the input file"),
         (("impute", NHANES, "-o", "out.csv"), "netCDF"),
+        (("impute", NHANES, "-o", "imp.nc"), "holds imputations already"),
         (("impute", NHANES, "-o", "absent/imp.nc"), "no folder"),
         (("impute", NHANES), "Missing option"),
     ],

@@ -87,6 +87,25 @@ def test_arviz_reads_the_tree_and_labels_it_rightly(table):
             assert abs(row["mean"] - fit.params[term]) < 4 * row.mcse_mean
 
 
+@pytest.mark.filterwarnings("ignore:Dataset.to_array is deprecated")  # Raised inside ArviZ.
+def test_arviz_plots_the_tree(table):
+    tree = pmi.impute(table, m=2, rng=1).tree
+    for plot in (az.plot_trace_dist, az.plot_forest):
+        assert plot(tree, backend="none").viz is not None
+
+
+def test_the_default_ridge_does_not_swamp_a_well_predicted_column():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(200, 8))).mask(rng.random((200, 8)) < 0.4)
+    x = rng.normal(size=200)
+    table = table.assign(x=x, y=np.where(table.index < 60, np.nan, x + rng.normal(0, 0.02, 200)))
+    imp = pmi.impute(table, m=2, rng=1)
+    assert "Ridge prior worth 1" in repr(imp)
+    assert float(imp.tree["posterior"]["sd"].sel(response="y").mean()) < 0.025
+    with pytest.warns(pmi.PmiWarning, match="ridge prior supplies"):
+        pmi.impute(table, model=pmi.imputers.Normal(ridge=200), m=2, rng=1)
+
+
 def test_slow_chains_run_longer_and_are_spaced_by_their_autocorrelation():
     table = complete_table(200)[["z", "y"]]
     table.loc[20:, "y"] = np.nan
@@ -162,6 +181,7 @@ def test_a_complete_table_comes_back_as_it_is():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
+        ({".imp": 1}, "holds imputations already"),
         ({"w": np.nan}, "'w' has no observed value"),
         ({"z": lambda d: d.z.mask(d.index == 4, np.inf)}, r"'z' is infinite in 1 row \(index 4\)"),
         ({"g": lambda d: d.g.mask(d.index < 3)}, "'g' is categorical and has 3 missing cells"),

@@ -112,6 +112,8 @@ def test_logp_is_the_observed_data_posterior(ridge):
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         logp = pmi.imputers.Normal(ridge=ridge).build(table).compile_logp()
 
+    scale = pmi.imputers.Normal(ridge=ridge)._bind(table)._data.prior_scale
+
     def by_hand(point):
         root = unpack(point["cholesky"], 3)
         covariance, total = root @ root.T, 0.0
@@ -120,7 +122,7 @@ def test_logp_is_the_observed_data_posterior(ridge):
                 mean = (np.array([1, x]) @ point["coef"])[seen]
                 total += stats.multivariate_normal(mean, covariance[seen][:, seen]).logpdf(y[seen])
         prior = -(ridge + 4) / 2 * np.linalg.slogdet(covariance)[1]
-        prior -= max(ridge, 1e-8) / 2 * np.trace(np.linalg.inv(covariance))
+        prior -= scale @ np.diag(np.linalg.inv(covariance)) / 2
         return total + prior + np.log(np.diag(root)) @ [4, 3, 2]
 
     for _ in range(3):
