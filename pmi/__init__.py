@@ -13,16 +13,29 @@ from pmi._version import __version__ as __version__
 
 _MODULES = ("analyses", "datasets", "imputers")
 _HOMES = {
+    "ConfidenceRegion": "inference._inversion",
     "Imputations": "data._imputations",
+    "MissingInformation": "inference._missing_information",
+    "PValueFunction": "inference._inversion",
     "Pooled": "inference._pooled",
+    "Table": "_results",
     "TestResult": "inference._test_result",
+    "anova": "inference._anova",
+    "equal_odds_test": "inference._equal_odds",
     "impute": "imputers._impute",
     "load": "io._store",
+    "median_p": "inference._bare_statistics",
+    "missing_information": "inference._missing_information",
     "nested_test": "inference._nested_test",
     "pool": "inference._pool",
     "pool_estimates": "inference._pool",
+    "pool_statistics": "inference._bare_statistics",
+    "predict": "inference._predict",
+    "pvalue_function": "inference._inversion",
+    "r_squared": "inference._predict",
     "read_imputations": "io._layouts",
     "read_table": "io._tables",
+    "stacked_test": "inference._devices",
 }
 __all__ = ["PmiError", "PmiWarning", "__version__"]
 __all__ += [*_MODULES, *_HOMES]
@@ -31,12 +44,25 @@ if _TYPE_CHECKING:
     from pmi import analyses as analyses
     from pmi import datasets as datasets
     from pmi import imputers as imputers
+    from pmi._results import Table as Table
     from pmi.data._imputations import Imputations as Imputations
     from pmi.imputers._impute import impute as impute
+    from pmi.inference._anova import anova as anova
+    from pmi.inference._bare_statistics import median_p as median_p
+    from pmi.inference._bare_statistics import pool_statistics as pool_statistics
+    from pmi.inference._devices import stacked_test as stacked_test
+    from pmi.inference._equal_odds import equal_odds_test as equal_odds_test
+    from pmi.inference._inversion import ConfidenceRegion as ConfidenceRegion
+    from pmi.inference._inversion import PValueFunction as PValueFunction
+    from pmi.inference._inversion import pvalue_function as pvalue_function
+    from pmi.inference._missing_information import MissingInformation as MissingInformation
+    from pmi.inference._missing_information import missing_information as missing_information
     from pmi.inference._nested_test import nested_test as nested_test
     from pmi.inference._pool import pool as pool
     from pmi.inference._pool import pool_estimates as pool_estimates
     from pmi.inference._pooled import Pooled as Pooled
+    from pmi.inference._predict import predict as predict
+    from pmi.inference._predict import r_squared as r_squared
     from pmi.inference._test_result import TestResult as TestResult
     from pmi.io._layouts import read_imputations as read_imputations
     from pmi.io._store import load as load

@@ -1,6 +1,7 @@
 """What every result object shares: strict JSON, a printed form and a notebook form."""
 
 import abc
+import dataclasses
 import html
 import math
 import textwrap
@@ -74,3 +75,22 @@ class Result(abc.ABC):
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><strong>{title}</strong></p>{table}<p><small>{notes}</small></p></div>"
         )
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Table(Result):
+    """A result that is one table, such as that of `pmi.anova` or `pmi.predict`."""
+
+    title: str
+    m: int
+    notes: tuple[str, ...]
+    _table: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    def _title(self) -> str:
+        return self.title
+
+    def _fields(self) -> dict[str, Any]:
+        return {"title": self.title, "m": self.m, "rows": self._table}

@@ -65,6 +65,11 @@ class Linear(Regression):
             -n / 2 * (math.log(2 * math.pi * variance) + 1),
         )
 
+    def unexplained_share(self, imputation: int) -> float:
+        """1 − R², for a design whose first column is the intercept."""
+        rows = self.design.table(imputation)
+        return float(self.fit((imputation,)).estimates[-1] / np.var(rows.y[:, 0] - rows.offset))
+
     def sandwich_bread(self, stack: Stack) -> Array:
         return np.linalg.inv(self.derivatives(self._cached_fit(stack).estimates, stack).information)
 

@@ -46,13 +46,21 @@ class Comparison(Evidence):
         return self.embedding
 
     @functools.cached_property
+    def _null_point(self) -> Array:
+        """Where a curved null is linearised. For a linear one any point will do."""
+        if isinstance(self.embedding, CurvedEmbedding):
+            return self.null.fit(self.null.everything).estimates
+        return np.zeros(len(self.null.names))
+
+    @property
+    def tangent(self) -> Array:
+        """The directions in which the null model can move."""
+        return self.regular_embedding().tangent(self._null_point)
+
+    @functools.cached_property
     def restrictions(self) -> tuple[Array, Array]:
-        """(C, θ₀) with C(θ − θ₀) = 0 under the null; if that is curved, near its estimate."""
-        embedding = self.regular_embedding()
-        point = np.zeros(len(self.null.names))
-        if isinstance(embedding, CurvedEmbedding):
-            point = self.null.fit(self.null.everything).estimates
-        return complement(embedding.tangent(point).T).T, embedding(point)
+        """(C, θ₀) with C(θ − θ₀) = 0 under the null."""
+        return complement(self.tangent.T).T, self.regular_embedding()(self._null_point)
 
     def tested(self, fit: Fit) -> tuple[Array, Array]:
         """The tested parameters, which are zero under the null, and their covariance."""

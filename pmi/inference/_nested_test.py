@@ -1,64 +1,63 @@
-"""`pmi.nested_test`: choose a method and apply it to two nested models."""
+"""`pmi.nested_test`: a null model, or a hypothesis, against a full model."""
 
-import inspect
-from collections.abc import Callable
+from typing import Unpack
 
-from pmi._errors import PmiError, check_choice, listing
-from pmi.analyses._protocol import Analysis
+import numpy as np
+
+from pmi._errors import PmiError
+from pmi._typing import Array
+from pmi.analyses._protocol import Analysis, BoundAnalysis
+from pmi.analyses._restricted import Restricted
 from pmi.data._imputations import Imputations
-from pmi.inference import _binding, _f_tests
+from pmi.inference import _binding, _estimates, _hypotheses, _methods
 from pmi.inference._comparison import Comparison
-from pmi.inference._smi import smi
+from pmi.inference._evidence import Evidence
+from pmi.inference._hypotheses import Hypothesis
 from pmi.inference._test_result import TestResult
-
-_SMALL_SAMPLE = 100
-
-
-def _auto(comparison: Comparison) -> TestResult:
-    if comparison.full.dfcom < _SMALL_SAMPLE or not comparison.full.varies:
-        return _f_tests.d1(comparison)
-    return smi(comparison)
-
-
-_METHODS: dict[str, Callable[..., TestResult]] = {
-    "auto": _auto,
-    **_f_tests.METHODS,
-    "smi": smi,
-}
 
 
 def nested_test(
     imputations: Imputations,
     full: str | Analysis,
-    null: str | Analysis,
+    null: str | Analysis | Hypothesis,
     *,
     family: str | None = None,
+    weights: str | None = None,
+    cov: str | None = None,
+    cluster: str | None = None,
     method: str = "auto",
-    dfcom: float | None = None,
-    statistic: str | None = None,
-    riv: str | None = None,
-    rule: str | None = None,
-    spectrum: str | None = None,
+    **options: Unpack[_methods.Options],
 ) -> TestResult:
     """Test a null model against a full model that contains it.
 
     Parameters
     ----------
-    full, null
-        Formulas, or objects from `pmi.analyses`. It is enough that the null model's terms lie in
-        the span of the full model's.
-    family
-        For formulas: "gaussian" (the default), "binomial" or "poisson".
+    full
+        A formula, or an object from `pmi.analyses`.
+    null
+        The same: it is enough that its terms lie in the span of the full model's. Or a hypothesis
+        on the full model's terms, such as "x = z, w = 0" or {"x": 1}; a nonlinear one allows Wald
+        methods only.
+    family, weights, cov, cluster
+        As for `pmi.pool`. Weights and robust covariances allow Wald methods only.
     method
-        "auto", "d1", "d2", "d3", "d4" or "smi". An option of another method is an error.
+        "auto", "d1", "d2", "d3", "d4" or "smi"; "wt-1" to "wt-6" and "lrt-1" to "lrt-5" of Chan
+        and Meng (2022); or the heuristic "median-p". An option of another method is an error.
     dfcom
-        For d1: the complete-data df. The default is the model's; `math.inf` gives large-sample df.
+        For d1, or a small-sample `df`: the complete-data df. The default is the model's;
+        `math.inf` gives large-sample df.
+    df
+        For the F tests, in place of their own: "reiter", "barnard-rubin", "li-raghunathan-rubin",
+        "li-meng-raghunathan-rubin" or "chan-meng".
     statistic
-        For d2 (default "wald") and smi (default "lr"): "wald", "lr" or "score".
+        For d2 (default "wald"), smi and median-p (default "lr"): "wald", "lr" or "score".
     riv
         For d4: "robust" (the default), "positive" or "raw".
-    rule, spectrum
-        For smi: "jackknife" (the default), "full" or "pair"; "shrunk" (the default) or "moments".
+    rule, spectrum, reference
+        For smi: "jackknife" (the default), "full" or "pair"; "shrunk" (the default) or "moments";
+        "t4" (the default), "t1", "t2" or "t3".
+    draws, rng
+        For smi: simulate the p-value, as the paper does, instead of computing it.
 
     Examples
     --------
@@ -66,16 +65,41 @@ def nested_test(
     >>> imp = pmi.impute(pmi.datasets.load("airquality"), rng=1)
     >>> pmi.nested_test(imp, "ozone ~ solar + wind + temp", "ozone ~ temp").df1
     2
+    >>> pmi.nested_test(imp, "ozone ~ solar + wind + temp", "wind = -2 * temp").df1
+    1
     """
-    check_choice("method", method, _METHODS)
-    given = {"dfcom": dfcom, "statistic": statistic, "riv": riv, "rule": rule, "spectrum": spectrum}
-    options = {name: value for name, value in given.items() if value is not None}
-    for name in options:
-        takers = [m for m, run in _METHODS.items() if name in inspect.signature(run).parameters]
-        if method not in takers:
-            raise PmiError(
-                f"{name}= does not apply to method {method!r}, only to {listing(takers)}. "
-                "Remove it, or choose that method."
-            )
-    larger, smaller = (_binding.bind(imputations, model, family) for model in (full, null))
-    return _METHODS[method](Comparison(larger, smaller), **options)
+    run = _methods.choose(method, options)
+    return run(gather(imputations, full, null, family, weights, cov, cluster))
+
+
+def gather(
+    imputations: Imputations,
+    full: str | Analysis,
+    null: str | Analysis | Hypothesis,
+    *model_options: str | None,
+) -> Evidence:
+    """The evidence against a null. `model_options` are those of `_binding.bind`."""
+    larger = _binding.bind(imputations, full, *model_options)
+    if isinstance(null, Analysis) or (isinstance(null, str) and "~" in null):
+        return Comparison(larger, _binding.bind(imputations, null, *model_options))
+    return _of_hypothesis(larger, null)
+
+
+def _of_hypothesis(model: BoundAnalysis, hypothesis: Hypothesis) -> Evidence:
+    if isinstance(hypothesis, str) and "=" not in hypothesis:
+        raise PmiError(
+            f"The null {hypothesis!r} is neither a formula, such as 'y ~ x', nor a hypothesis, "
+            "such as 'x = 0'. Write one of those."
+        )
+    estimates = _estimates.of_model(model)
+    functions = _hypotheses.read(hypothesis, estimates.terms, estimates.values[0], equations=True)
+    if not functions.linear:
+        return _estimates.wald_evidence(estimates, functions)
+    return restricted(model, *functions.as_restrictions(), ", ".join(functions.labels))
+
+
+def restricted(model: BoundAnalysis, rows: Array, values: Array, text: str) -> Comparison:
+    """The evidence against `rows @ reported parameters = values`."""
+    padded = np.pad(rows, ((0, 0), (0, len(model.names) - model.reported)))
+    null = Restricted(model, padded, values, text)
+    return Comparison(model, null, null.inside)

@@ -1,62 +1,97 @@
 """`pmi.pool` and `pmi.pool_estimates`: Rubin's rules."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from pmi._errors import PmiError, check_level, listing
-from pmi._results import frozen
+from pmi._errors import PmiError, listing
 from pmi._typing import Array
 from pmi.analyses._protocol import Analysis
-from pmi.data._imputations import Imputations
-from pmi.inference import _binding
-from pmi.inference._pooled import Pooled
-from pmi.rules._rubin import moments
+from pmi.data._imputations import Imputations, contents_of
+from pmi.inference import _binding, _estimates
+from pmi.inference._foreign_fits import of_fits
+from pmi.inference._pooled import Pooled, pooled_from
 
 
 def pool(
-    imputations: Imputations,
-    analysis: str | Analysis,
+    imputations: Imputations | Iterable[Any],
+    analysis: str | Analysis | Callable[[pd.DataFrame], Any] | None = None,
     *,
     family: str | None = None,
+    weights: str | None = None,
+    cov: str | None = None,
+    cluster: str | None = None,
     dfcom: float | None = None,
     level: float = 0.95,
+    drop_failed: bool = False,
 ) -> Pooled:
     """Fit an analysis to each imputation, and combine the estimates by Rubin's rules.
 
     Parameters
     ----------
+    imputations
+        `Imputations`; or, with no `analysis`, a list of fits, one for each imputation.
     analysis
-        A formula, or an object from `pmi.analyses`.
+        A formula, an object from `pmi.analyses`, or a function from a DataFrame to a fit. A fit has
+        `params` and `cov_params()`, or is a pair (estimates, covariance). Terms match by name.
     family
-        For a formula: "gaussian" (the default), "binomial" or "poisson".
+        For a formula: "gaussian" (the default), "binomial", "poisson", "negative_binomial",
+        "multinomial", "ordinal" or "cox".
+    weights
+        For a formula: a column of positive weights. They make "robust" the default `cov`.
+    cov, cluster
+        "model", "HC0" or "HC1" (also called "robust"), and a column to cluster a robust one on.
     dfcom
         The complete-data degrees of freedom. The default is the model's residual df;
         `math.inf` gives large-sample df.
     level
         The coverage of the intervals.
+    drop_failed
+        For a function or a list: pool the fits that worked, with a warning, if some did not.
 
     Examples
     --------
     >>> import pmi
     >>> imp = pmi.impute(pmi.datasets.load("airquality"), rng=1)
-    >>> list(pmi.pool(imp, "ozone ~ wind + temp").summary().index)
+    >>> pooled = pmi.pool(imp, "ozone ~ wind + temp")
+    >>> list(pooled.summary().index)
     ['Intercept', 'wind', 'temp']
+    >>> pooled.contrast({"ratio": "wind / temp"}).terms
+    ('ratio',)
     """
-    model = _binding.bind(imputations, analysis, family).for_wald()
-    shown = model.basis[: model.reported]
-    fits = model.fit_each()
-    return _combine(
-        model.label,
-        model.names[: model.reported],
-        np.array([shown @ fit.estimates for fit in fits]),
-        np.array([shown @ fit.covariance @ shown.T for fit in fits]),
-        _binding.choose_dfcom(dfcom, model),
-        level,
-        nothing_imputed=not model.varies,
-    )
+    if analysis is None or callable(analysis):
+        options = {"family": family, "weights": weights, "cov": cov, "cluster": cluster}
+        _binding.refuse_options("pmi's own analyses, not to fits made elsewhere", **options)
+        return pooled_from(_of_foreign(imputations, analysis, drop_failed), dfcom, level)
+    _binding.refuse_options("a function or a list of fits", drop_failed=drop_failed or None)
+    model = _binding.bind(imputations, analysis, family, weights, cov, cluster)
+    return pooled_from(_estimates.of_model(model), dfcom, level)
+
+
+def _of_foreign(
+    source: Any, function: Callable[[pd.DataFrame], Any] | None, drop_failed: bool
+) -> _estimates.Estimates:
+    if function is not None:
+        contents = contents_of(source)
+        _binding.check_several(contents.m)
+        name = getattr(function, "__name__", "<lambda>")
+        return of_fits(
+            contents.m,
+            lambda i: function(source[i]),
+            "the given function" if name == "<lambda>" else f"{name}()",
+            drop_failed=drop_failed,
+            rows=len(contents.table),
+            varies=bool(contents.cells),
+        )
+    if isinstance(source, Imputations | pd.DataFrame | str) or not isinstance(source, Iterable):
+        raise PmiError("Give an analysis, as in pool(imp, 'y ~ x'), or else a list of fits alone.")
+    fits = list(source)
+    _binding.check_several(len(fits))
+    return of_fits(len(fits), fits.__getitem__, "the given fits", drop_failed=drop_failed)
 
 
 def pool_estimates(
@@ -70,6 +105,7 @@ def pool_estimates(
     """Rubin's rules on bare arrays: (m,) and (m,), or (m, k) and (m, k, k).
 
     `variances` are squared standard errors. Without `dfcom` the df are large-sample ones.
+    Estimates with labels, such as a list of Series, are matched by them.
 
     Examples
     --------
@@ -78,7 +114,20 @@ def pool_estimates(
     >>> round(float(pooled.summary()["df"].iloc[0]), 4)
     28.4444
     """
-    values, covariances = _as_floats("estimates", estimates), _as_floats("variances", variances)
+    rows: Any = (
+        [row for _, row in estimates.iterrows()]
+        if isinstance(estimates, pd.DataFrame)
+        else estimates
+    )
+    if isinstance(rows, list | tuple) and any(isinstance(row, pd.Series | Mapping) for row in rows):
+        _binding.refuse_options("estimates without labels", names=names)
+        matrices: Any = variances
+        if not isinstance(matrices, list | tuple | np.ndarray) or len(matrices) != len(rows):
+            raise PmiError(f"variances must be a list of {len(rows)} covariance matrices.")
+        labelled = of_fits(len(rows), lambda i: (rows[i], matrices[i]), "given estimates")
+        return pooled_from(labelled, dfcom, level)
+
+    values, covariances = number_array("estimates", rows), number_array("variances", variances)
     if values.ndim == 1 and covariances.shape == values.shape:
         values, covariances = values[:, None], covariances[:, None, None]
     if values.ndim != 2 or covariances.shape != (*values.shape, values.shape[1]):
@@ -87,60 +136,17 @@ def pool_estimates(
             "Give (m,) and (m,) for one parameter, or (m, k) and (m, k, k) for k."
         )
     _binding.check_several(len(values))
-    terms = [f"q{j + 1}" for j in range(values.shape[1])] if names is None else list(names)
+    terms = (
+        [f"q{j + 1}" for j in range(values.shape[1])] if names is None else list(map(str, names))
+    )
     if len(set(terms)) != values.shape[1] or len(terms) != values.shape[1]:
         raise PmiError(f"names must be {values.shape[1]} different names, not {listing(terms)}.")
-    dfcom = math.inf if dfcom is None else _binding.check_dfcom(dfcom)
-    return _combine("given estimates", terms, values, covariances, dfcom, level)
+    given = _estimates.Estimates("given estimates", tuple(terms), values, covariances, math.inf)
+    return pooled_from(given, dfcom, level)
 
 
-def _as_floats(name: str, values: ArrayLike) -> Array:
+def number_array(name: str, values: ArrayLike) -> Array:
     try:
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise PmiError(f"{name} must be numbers, of one shape in all imputations.") from error
-
-
-def _combine(
-    analysis: str,
-    terms: Sequence[str],
-    estimates: Array,
-    covariances: Array,
-    dfcom: float,
-    level: float,
-    *,
-    nothing_imputed: bool = False,
-) -> Pooled:
-    level = check_level(level)
-    variances = np.diagonal(covariances, axis1=1, axis2=2)
-    usable = np.isfinite(estimates) & np.isfinite(covariances).all(axis=2) & (variances >= 0)
-    for j in np.flatnonzero(~usable.all(axis=0)).tolist():
-        raise PmiError(
-            f"{terms[j]!r} has a missing or infinite estimate or variance, or a negative variance, "
-            f"in imputation {listing(np.flatnonzero(~usable[:, j]) + 1)}. Mend those fits."
-        )
-    pooled = moments(estimates, covariances)
-    fixed = np.diag(pooled.within) == 0
-    for j in np.flatnonzero(fixed & (np.diag(pooled.between) > 0)).tolist():
-        raise PmiError(
-            f"{terms[j]!r} differs between imputations but has zero variance in each, so its "
-            "uncertainty is unknown. Give its sampling variance, or leave it out."
-        )
-    method = _binding.dfcom_note("Barnard-Rubin", dfcom)
-    if nothing_imputed:
-        method = "No cell of this analysis was imputed: these are the complete-data results."
-    notes = [f"Rubin's rules, {100 * level:g}% intervals. {method}", _binding.ASSUMPTION]
-    if fixed.any():
-        notes.append(f"Fixed, with no variance to test: {listing(np.array(terms)[fixed], 20)}.")
-    return Pooled(
-        analysis=analysis,
-        terms=tuple(terms),
-        estimate=frozen(pooled.mean),
-        within=frozen(pooled.within),
-        between=frozen(pooled.between),
-        m=pooled.m,
-        dfcom=dfcom,
-        level=level,
-        notes=tuple(notes),
-        _nothing_imputed=nothing_imputed,
-    )

@@ -1,18 +1,23 @@
-"""The result of Rubin's rules."""
+"""The result of Rubin's rules, and the Wald inference that can be drawn from it."""
 
-from dataclasses import dataclass
-from typing import Any
+import dataclasses
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from pmi._results import Result
+from pmi._errors import PmiError, check_level, listing
+from pmi._results import Result, frozen
 from pmi._typing import Array
-from pmi.rules import _df, _tails
-from pmi.rules._rubin import finite_m_factor, fraction_missing
+from pmi.inference import _binding, _hypotheses, _methods
+from pmi.inference._estimates import Estimates, wald_evidence
+from pmi.inference._hypotheses import Hypothesis
+from pmi.inference._test_result import TestResult
+from pmi.rules._rubin import finite_m_factor, moments
+from pmi.rules._scalar import pooled_columns
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Pooled(Result):
     """Pooled estimates, with their covariance `within` and `between` imputations.
 
@@ -29,7 +34,8 @@ class Pooled(Result):
     dfcom: float
     level: float
     notes: tuple[str, ...]
-    _nothing_imputed: bool = False
+    _estimates: Estimates
+    _exponentiated: bool = False
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -38,33 +44,49 @@ class Pooled(Result):
         return pd.DataFrame(total, index=list(self.terms), columns=list(self.terms))
 
     def summary(self) -> pd.DataFrame:
-        within, added = np.diag(self.within), finite_m_factor(self.m) * np.diag(self.between)
-        free = within > 0
-        error = np.sqrt(within + added)
-        riv = np.divide(added, within, out=np.full(len(within), np.nan), where=free)
-        if self._nothing_imputed:
-            df, fmi = np.where(free, self.dfcom, np.nan), riv
-        else:
-            df = np.full(len(riv), np.nan)
-            df[free] = [_df.barnard_rubin(float(r), self.m, self.dfcom) for r in riv[free]]
-            fmi = fraction_missing(riv, df)
-        statistic = np.divide(self.estimate, error, out=np.full(len(error), np.nan), where=free)
-        pvalue, margin = np.full(len(error), np.nan), np.zeros(len(error))
-        for j in np.flatnonzero(free):
-            pvalue[j] = _tails.f_tail(statistic[j] ** 2, 1, df[j])
-            margin[j] = _tails.t_critical(self.level, df[j]) * error[j]
-        columns = {
-            "estimate": self.estimate,
-            "std_error": error,
-            "statistic": statistic,
-            "df": df,
-            "pvalue": pvalue,
-            "ci_low": self.estimate - margin,
-            "ci_high": self.estimate + margin,
-            "riv": riv,
-            "fmi": fmi,
-        }
-        return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"))
+        variances = np.diag(self.within), np.diag(self.between)
+        columns = pooled_columns(
+            self.estimate, *variances, self.m, self.dfcom, self.level, self._estimates.varies
+        )
+        table = pd.DataFrame(columns, index=pd.Index(self.terms, name="term"))
+        if self._exponentiated:
+            with np.errstate(over="ignore"):
+                table[["estimate", "ci_low", "ci_high"]] = np.exp(
+                    table[["estimate", "ci_low", "ci_high"]]
+                )
+            table = table.rename(columns={"std_error": "log_std_error"})
+        return table
+
+    def exp(self) -> "Pooled":
+        """The same result with a table of odds, rate or hazard ratios: pooled, then exponentiated.
+
+        Only the table changes. The fields, `contrast` and `test` stay on the log scale.
+        """
+        if self._exponentiated:
+            raise PmiError("This table is exponentiated already. Call exp() once.")
+        note = "Estimates and intervals are pooled on the log scale, then exponentiated."
+        return dataclasses.replace(self, _exponentiated=True, notes=(note, *self.notes))
+
+    def contrast(self, functions: Hypothesis) -> "Pooled":
+        """Pool linear or nonlinear functions of the parameters.
+
+        Give text such as "x - z" or "-x / (2 * I(x ** 2))", a list of such, a dict of them by
+        label, a matrix with a column for each term, or a function of a Series of the parameters.
+        """
+        parsed = _hypotheses.read(functions, self.terms, self.estimate, equations=False)
+        return pooled_from(self._estimates.transformed(parsed), None, self.level)
+
+    def test(
+        self, hypothesis: Hypothesis, *, method: str = "auto", **options: Unpack[_methods.Options]
+    ) -> TestResult:
+        """A Wald test of a linear or nonlinear hypothesis, by the methods of `pmi.nested_test`.
+
+        Give text such as "x = z, w = 0" or "x / z = 1", a list of terms that are all zero, a dict
+        of values by term, or a matrix or function whose results are zero under the hypothesis.
+        """
+        run = _methods.choose(method, options)
+        parsed = _hypotheses.read(hypothesis, self.terms, self.estimate, equations=True)
+        return run(wald_evidence(self._estimates, parsed))
 
     def _title(self) -> str:
         return f"Pooled over {self.m} imputations: {self.analysis}"
@@ -75,5 +97,39 @@ class Pooled(Result):
             "m": self.m,
             "dfcom": self.dfcom,
             "level": self.level,
+            "exponentiated": self._exponentiated,
             "terms": self.summary(),
         }
+
+
+def pooled_from(estimates: Estimates, dfcom: float | None, level: float) -> Pooled:
+    level = check_level(level)
+    if not estimates.terms:
+        raise PmiError(f"{estimates.label} has no parameter to pool. Add a term.")
+    if dfcom is not None:
+        estimates = dataclasses.replace(estimates, dfcom=_binding.check_dfcom(dfcom))
+    pooled = moments(estimates.values, estimates.covariances)
+    notes = [method_note(estimates.dfcom, level, estimates.varies), *estimates.notes]
+    if (fixed := np.diag(pooled.within) == 0).any():
+        notes.append(
+            f"Fixed, with no variance to test: {listing(np.array(estimates.terms)[fixed], 20)}."
+        )
+    return Pooled(
+        analysis=estimates.label,
+        terms=estimates.terms,
+        estimate=frozen(pooled.mean),
+        within=frozen(pooled.within),
+        between=frozen(pooled.between),
+        m=pooled.m,
+        dfcom=estimates.dfcom,
+        level=level,
+        notes=(*notes, _binding.ASSUMPTION),
+        _estimates=estimates,
+    )
+
+
+def method_note(dfcom: float, level: float, varies: bool) -> str:
+    method = _binding.dfcom_note("Barnard-Rubin", dfcom)
+    if not varies:
+        method = "No cell of this analysis was imputed: these are the complete-data results."
+    return f"Rubin's rules, {100 * level:g}% intervals. {method}"

@@ -1,0 +1,80 @@
+"""The test methods by name, and which options each takes."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable
+from typing import TypedDict
+
+import numpy as np
+
+from pmi._errors import PmiError, check_choice, listing
+from pmi._typing import Seed
+from pmi.inference import _f_tests
+from pmi.inference._evidence import Evidence
+from pmi.inference._smi import smi
+from pmi.inference._test_result import TestResult, result_of
+from pmi.rules._tails import f_tail
+
+# Complete-data df below which SMI's large-sample law is worse than D1; see docs/tests.md.
+_SMALL_SAMPLE = 150
+
+MEDIAN_P_NOTE = (
+    "Median p-value: a heuristic with no guarantee of its size. It rejects too often when the "
+    "response is used in imputing and much is missing."
+)
+
+
+class Options(TypedDict, total=False):
+    """The options of the test methods; `pmi.nested_test` describes them."""
+
+    dfcom: float | None
+    df: str | None
+    statistic: str | None
+    riv: str | None
+    rule: str | None
+    spectrum: str | None
+    reference: str | None
+    draws: int | None
+    rng: Seed
+
+
+def _auto(evidence: Evidence) -> TestResult:
+    small = evidence.dfcom < _SMALL_SAMPLE or not evidence.varies
+    result = _f_tests.d1(evidence) if small and evidence.moments is not None else smi(evidence)
+    return dataclasses.replace(
+        result, notes=(f"Chosen by method='auto'. {result.notes[0]}", *result.notes[1:])
+    )
+
+
+def _median_p(evidence: Evidence, *, statistic: str | None = None) -> TestResult:
+    values = evidence.each(statistic) / evidence.k
+    pvalue = np.median([f_tail(value, evidence.k, math.inf) for value in values])
+    notes = [MEDIAN_P_NOTE, f"From {evidence.describe(statistic)} statistics."]
+    return result_of(evidence, "median-p", np.median(values), math.inf, pvalue, math.nan, notes)
+
+
+_METHODS: dict[str, Callable[..., TestResult]] = {
+    "auto": _auto,
+    "smi": smi,
+    **_f_tests.METHODS,
+    "median-p": _median_p,
+}
+
+
+def choose(method: str, options: Options) -> Callable[[Evidence], TestResult]:
+    """Check a method and its options before any model is fitted."""
+    check_choice("method", method, _METHODS)
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if name not in Options.__annotations__:
+            raise PmiError(
+                f"{name}= is no option. The options are {listing(Options.__annotations__, 20)}."
+            )
+        if name not in inspect.signature(_METHODS[method]).parameters:
+            takers = [m for m, run in _METHODS.items() if name in inspect.signature(run).parameters]
+            raise PmiError(
+                f"{name}= does not apply to method {method!r}, only to {listing(takers, 4)}. "
+                "Remove it, or choose such a method."
+            )
+    return lambda evidence: _METHODS[method](evidence, **given)
