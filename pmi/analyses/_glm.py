@@ -1,26 +1,17 @@
 """Linear and generalised linear models from formulas."""
 
-import functools
 from dataclasses import KW_ONLY, dataclass
 
-import numpy as np
 import pandas as pd
 
-from pmi._errors import check_choice, listing
+from pmi._errors import check_choice
 from pmi._typing import Array
 from pmi.analyses._design import Design, Rows
 from pmi.analyses._families import Binomial, Family, Poisson
+from pmi.analyses._likelihood import Rowwise, gram
 from pmi.analyses._linear import Linear
-from pmi.analyses._newton import NoMaximum, maximise
-from pmi.analyses._protocol import (
-    BoundAnalysis,
-    Derivatives,
-    Fit,
-    FitFailure,
-    Predictor,
-    Stack,
-)
-from pmi.analyses._regression import FormulaAnalysis, Regression
+from pmi.analyses._protocol import BoundAnalysis, Derivatives, Predictor
+from pmi.analyses._regression import FormulaAnalysis
 from pmi.data._contents import Contents
 
 _FAMILIES: dict[str, type[Binomial | Poisson]] = {"binomial": Binomial, "poisson": Poisson}
@@ -48,50 +39,27 @@ class GLM(FormulaAnalysis):
         return _Generalised(design, _FAMILIES[self.family](design))
 
 
-class _Generalised(Regression):
+class _Generalised(Rowwise):
     def __init__(self, design: Design, family: Family) -> None:
         super().__init__(design, family.name)
-        self._family = family
+        self._family, self.unbounded = family, family.unbounded
         self.notes += family.notes
 
-    @functools.cached_property
-    def _constants(self) -> Array:
-        def of(rows: Rows) -> float:
-            self._family.check(rows.y)
-            return float(self._family.constant(rows.y) @ rows.weight)
+    def _constant(self, rows: Rows) -> float:
+        self._family.check(rows.y)
+        return float(self._family.constant(rows.y) @ rows.weight)
 
-        return of(self.design.shared) + np.array([of(self.design.own(i)) for i in range(self.m)])
+    def _block(self, parameters: Array, rows: Rows) -> Derivatives:
+        terms, slope, curvature = self._family.terms(rows.y, rows.x @ parameters + rows.offset)
+        return Derivatives(
+            float(terms @ rows.weight),
+            (slope * rows.weight) @ rows.x,
+            gram(rows.x, curvature * rows.weight),
+        )
 
-    def _kernel(self, parameters: Array, stack: Stack) -> Derivatives:
-        """The log-likelihood less its constant."""
-        h = len(parameters)
-        value, score, information = 0.0, np.zeros(h), np.zeros((h, h))
-        for share, rows in self.design.blocks(stack):
-            terms, slope, curvature = self._family.terms(rows.y, rows.x @ parameters + rows.offset)
-            weighted = rows.x * np.sqrt(curvature * rows.weight)[:, None]
-            value += share * float(terms @ rows.weight)
-            score += share * ((slope * rows.weight) @ rows.x)
-            information += share * (weighted.T @ weighted)
-        return Derivatives(value, score, information)
-
-    def derivatives(self, parameters: Array, stack: Stack) -> Derivatives:
-        constant, kernel = self._constants[list(stack)].mean(), self._kernel(parameters, stack)
-        return Derivatives(kernel.value + constant, kernel.score, kernel.information)
-
-    def _maximise(self, stack: Stack) -> Fit:
-        constant, start = self._constants[list(stack)].mean(), self._nearest_estimates(stack)
-        if start is None:
-            rows = self.design.table(stack[0])
-            start = rows.x.T @ (self._family.first_guess(rows.y) - rows.offset) / self.n
-        try:
-            fit = maximise(lambda parameters: self._kernel(parameters, stack), start)
-        except NoMaximum as failure:
-            self.design.check_rank(stack[0])
-            raise FitFailure(
-                f"{listing(self.design.terms_along(failure.direction))} has no finite estimate, as "
-                f"when {self._family.unbounded}. Merge rare levels, or drop the term."
-            ) from None
-        return Fit(fit.estimates, fit.covariance, fit.log_likelihood + constant)
+    def _first_guess(self, imputation: int) -> Array:
+        rows = self.design.table(imputation)
+        return rows.x.T @ (self._family.first_guess(rows.y) - rows.offset) / self.n
 
     def row_scores(self, parameters: Array, imputation: int) -> Array:
         rows = self.design.table(imputation)
