@@ -12,12 +12,29 @@ from formulaic.transforms import TRANSFORMS
 
 from pmi._errors import PmiError, suggestion
 
+
+def _survival(time: Any, time2: Any = None, event: Any = None) -> dict[str, Any]:
+    """R's `Surv(time, event)` and `Surv(start, stop, event)`."""
+    given = [column for column in (time, time2, event) if column is not None]
+    if len(given) < 2:
+        raise ValueError("Write Surv(time, event) or Surv(start, stop, event).")
+    try:
+        columns = [np.asarray(column, dtype=float) for column in given]
+    except ValueError:
+        raise ValueError(
+            "Surv() takes numbers. Write a text event as a condition, such as status == 'dead'."
+        ) from None
+    names = ("start", "stop", "event")[-len(given) :]
+    return dict(zip(names, map(np.array, np.broadcast_arrays(*columns)), strict=True))
+
+
 _ELEMENTWISE: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "sin", "cos", "floor")},
     **{name: TRANSFORMS[name] for name in ("I", "log", "log2", "log10", "exp")},
     "ifelse": np.where,
     "offset": TRANSFORMS["I"],
     "cbind": lambda *columns: dict(enumerate(columns)),
+    "Surv": _survival,
 }
 CONTEXT: dict[str, Any] = {**_ELEMENTWISE, "factor": TRANSFORMS["C"], "TRUE": True, "FALSE": False}
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from typing import Self
 
 import numpy as np
@@ -33,7 +34,23 @@ class FormulaAnalysis(Analysis):
         return dataclasses.replace(self, formula=formula)
 
     def _design(self, contents: Contents) -> Design:
-        return Design(contents, self._sides(contents), weights=self.weights)
+        sides = self._sides(contents)
+        if is_survival(sides):
+            raise PmiError(f"{sides.response} is a survival time. Use pmi.analyses.Cox for it.")
+        return Design(contents, sides, weights=self.weights)
+
+
+def is_survival(sides: _formula.Sides) -> bool:
+    return re.match(r"Surv\s*\(", sides.response) is not None
+
+
+def require_intercept(design: Design, absorbed_by: str) -> None:
+    """For a model that absorbs the intercept, and so uses the centred columns `x[:, 1:]`."""
+    if design.names[:1] != ("Intercept",):
+        raise PmiError(
+            f"{design.sides.predictors!r} removes the intercept, but in this model {absorbed_by} "
+            "its place. Leave '0 +' or '- 1' out of the formula."
+        )
 
 
 class Regression(BoundAnalysis):
