@@ -10,8 +10,8 @@ from pmi._typing import Array
 from pmi.analyses._design import Design
 from pmi.analyses._encoder import Encoder
 from pmi.analyses._formula import Sides
-from pmi.analyses._likelihood import Rowwise
 from pmi.analyses._protocol import Fit, FitFailure, Stack
+from pmi.analyses._row_likelihood import Rowwise
 from pmi.data._contents import Contents
 
 _CONTINUOUS = "If the response was imputed on a continuous scale, impute it as a category."

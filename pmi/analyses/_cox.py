@@ -11,7 +11,6 @@ from pmi._errors import PmiError, check_choice, listing, warn
 from pmi._typing import Array
 from pmi.analyses._design import Design
 from pmi.analyses._formula import Sides
-from pmi.analyses._likelihood import Iterative, total
 from pmi.analyses._newton import NoMaximum, maximise
 from pmi.analyses._partial_likelihood import PartialLikelihood, time_ranks
 from pmi.analyses._protocol import (
@@ -24,6 +23,7 @@ from pmi.analyses._protocol import (
     Stack,
 )
 from pmi.analyses._regression import FormulaAnalysis, is_survival, require_intercept
+from pmi.analyses._row_likelihood import Iterative, total
 from pmi.analyses._strata import Strata, split_strata
 from pmi.analyses._variables import column_labels
 from pmi.data._columns import describe_rows

@@ -8,10 +8,10 @@ from pmi._errors import check_choice
 from pmi._typing import Array
 from pmi.analyses._design import Design, Rows
 from pmi.analyses._families import Binomial, Family, Poisson
-from pmi.analyses._likelihood import Rowwise, gram
 from pmi.analyses._linear import Linear
 from pmi.analyses._protocol import BoundAnalysis, Derivatives, Predictor
 from pmi.analyses._regression import FormulaAnalysis
+from pmi.analyses._row_likelihood import Rowwise, gram
 from pmi.data._contents import Contents
 
 _FAMILIES: dict[str, type[Binomial | Poisson]] = {"binomial": Binomial, "poisson": Poisson}

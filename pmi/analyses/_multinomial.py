@@ -12,7 +12,6 @@ from pmi._errors import PmiError, suggestion
 from pmi._typing import Array
 from pmi.analyses._categorical import Categorical, level_name
 from pmi.analyses._design import Rows
-from pmi.analyses._likelihood import gram
 from pmi.analyses._protocol import (
     BoundAnalysis,
     Derivatives,
@@ -21,6 +20,7 @@ from pmi.analyses._protocol import (
     Predictor,
 )
 from pmi.analyses._regression import FormulaAnalysis, Regression
+from pmi.analyses._row_likelihood import gram
 from pmi.data._contents import Contents
 
 

@@ -10,10 +10,10 @@ from pmi._typing import Array
 from pmi.analyses import _gamma_poisson
 from pmi.analyses._design import Design, Rows
 from pmi.analyses._families import Poisson
-from pmi.analyses._likelihood import Rowwise, gram, total
 from pmi.analyses._newton import NoMaximum, maximise
 from pmi.analyses._protocol import BoundAnalysis, Derivatives, Fit, Predictor, Stack
 from pmi.analyses._regression import FormulaAnalysis
+from pmi.analyses._row_likelihood import Rowwise, gram, total
 from pmi.data._contents import Contents
 
 

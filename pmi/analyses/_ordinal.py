@@ -13,7 +13,6 @@ from pmi._typing import Array
 from pmi.analyses._categorical import Categorical
 from pmi.analyses._design import Rows
 from pmi.analyses._encoder import Encoder
-from pmi.analyses._likelihood import gram
 from pmi.analyses._protocol import (
     BoundAnalysis,
     Derivatives,
@@ -22,6 +21,7 @@ from pmi.analyses._protocol import (
     Predictor,
 )
 from pmi.analyses._regression import FormulaAnalysis, Regression, require_intercept
+from pmi.analyses._row_likelihood import gram
 from pmi.data._contents import Contents
 
 
