@@ -110,15 +110,22 @@ class Comparison(Evidence):
         return max(2 * (full - null), 0.0)
 
     def _score(self, stack: Stack) -> float:
-        point = self.regular_embedding()(self.null.fit(stack).estimates)
-        at_null = self.full.derivatives(point, stack)
+        embedding, estimates = self.regular_embedding(), self.null.fit(stack).estimates
+        at_null = self.full.derivatives(embedding(estimates), stack)
         if not is_positive_definite(at_null.information):
             self.full.fit(stack)  # If a term is redundant, this says which.
             raise PmiError(
                 f"The information of {self.full.label} is not positive definite at the null, so "
                 "there is no score test. Use statistic='lr'."
             )
-        return wald_statistic(at_null.score, at_null.information)
+        statistic = wald_statistic(at_null.score, at_null.information)
+        if len(estimates):
+            # A null fit on a boundary has a score along the null too, which is no evidence.
+            along = embedding.tangent(estimates).T
+            statistic -= wald_statistic(
+                along @ at_null.score, along @ at_null.information @ along.T
+            )
+        return max(statistic, 0.0)
 
     def at_mean_estimates(self) -> float:
         if not self.varies:
