@@ -43,7 +43,8 @@ class Likelihood(Analysis):
     function
         `function(parameters, frame)` takes a dict of floats and one completed table. It returns
         that table's log-likelihood, as a number or as a term for each row. It is never given
-        stacked tables, so rows may be dependent. NaN or -inf marks impossible parameters.
+        stacked tables, so rows may be dependent. NaN or -inf marks impossible parameters, so sum
+        NumPy arrays: pandas' `sum` skips NaN.
     start
         A starting value for each parameter, by name.
     fixed

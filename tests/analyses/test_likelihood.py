@@ -304,8 +304,9 @@ def test_an_exception_names_the_imputation():
     ],
 )
 def test_functions_that_cannot_be_fitted(function, message):
+    imp = pmi.Imputations.from_frames([imputed()[0][["y"]]] * 2)
     with pytest.raises(pmi.PmiError, match=message):
-        pmi.pool(imputed(), Likelihood(function, {"a": 0, "c": 0}))
+        pmi.pool(imp, Likelihood(function, {"a": 0, "c": 0}))
 
 
 @pytest.mark.parametrize(
