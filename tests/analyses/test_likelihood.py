@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The tested parameters lack more"
 
 @functools.cache
 def imputed():
-    return hot_deck(complete_table().drop(columns="g"), ["x", "y", "b"], m=3)
+    return hot_deck(complete_table()[["x", "z", "y", "b"]].astype(float), ["x", "y", "b"], m=3)
 
 
 def bind(model, imp=None):
@@ -30,16 +30,17 @@ def normal(residuals, variance):
 
 
 def mean(p, d):
-    return p["a"] + p["x"] * d["x"].to_numpy() + p.get("z", 0) * d["z"].to_numpy()
+    """Columns are taken by position, which is several times faster than by name."""
+    return p["a"] + d.to_numpy()[:, :2] @ [p["x"], p.get("z", 0)]
 
 
 def linear(p, d):
-    return normal(d["y"].to_numpy() - mean(p, d), p["v"])
+    return normal(d.to_numpy()[:, 2] - mean(p, d), p["v"])
 
 
 def logistic(p, d):
     eta = mean(p, d)
-    return d["b"].to_numpy() * eta - np.logaddexp(0, eta)
+    return d.to_numpy()[:, 3] * eta - np.logaddexp(0, eta)
 
 
 def location(p, d):
