@@ -1,5 +1,11 @@
 """Complete-data models. Wherever a formula can stand, one of these can."""
 
+from pmi.analyses._cox import Cox
 from pmi.analyses._glm import GLM
+from pmi.analyses._likelihood import Likelihood
+from pmi.analyses._mixed import Mixed
+from pmi.analyses._multinomial import Multinomial
+from pmi.analyses._negative_binomial import NegativeBinomial
+from pmi.analyses._ordinal import Ordinal
 
-__all__ = ["GLM"]
+__all__ = ["GLM", "Cox", "Likelihood", "Mixed", "Multinomial", "NegativeBinomial", "Ordinal"]

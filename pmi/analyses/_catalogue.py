@@ -1,12 +1,30 @@
 """The analysis that a formula and a `family` stand for."""
 
 from pmi._errors import check_choice
+from pmi.analyses._cox import Cox
 from pmi.analyses._glm import GLM
+from pmi.analyses._mixed import Mixed
+from pmi.analyses._mixed_formula import has_random_terms
+from pmi.analyses._multinomial import Multinomial
+from pmi.analyses._negative_binomial import NegativeBinomial
+from pmi.analyses._ordinal import Ordinal
 from pmi.analyses._regression import FormulaAnalysis
 
-FAMILIES = ("gaussian", "binomial", "poisson")
+_OTHERS: dict[str, type[FormulaAnalysis]] = {
+    "negative_binomial": NegativeBinomial,
+    "multinomial": Multinomial,
+    "ordinal": Ordinal,
+    "cox": Cox,
+}
 
 
-def from_formula(formula: str, family: str, weights: str | None) -> FormulaAnalysis:
-    check_choice("family", family, FAMILIES)
+def from_formula(formula: str, family: str | None, weights: str | None) -> FormulaAnalysis:
+    """With no family, a `Surv()` response means Cox and anything else is Gaussian."""
+    if family is None:
+        family = "cox" if formula.lstrip().startswith("Surv(") else "gaussian"
+    check_choice("family", family, ("gaussian", "binomial", "poisson", *_OTHERS))
+    if family in _OTHERS:
+        return _OTHERS[family](formula, weights=weights)
+    if family == "gaussian" and has_random_terms(formula):
+        return Mixed(formula, weights=weights)
     return GLM(formula, family=family, weights=weights)

@@ -166,8 +166,9 @@ class Encoder:
             else "Correct those values, or use a transform that is defined for them."
         )
         return PmiError(
-            f"{self._terms.restore(term)} is undefined or infinite in at least {counted(len(positions), 'cell')}, such "
-            f"as {'; '.join(cells)}. No row is dropped. {remedy}"
+            f"{self._terms.restore(term)} is undefined or infinite in at least "
+            f"{counted(len(positions), 'cell')}, such as {'; '.join(cells)}. "
+            f"No row is dropped. {remedy}"
         )
 
 

@@ -17,7 +17,7 @@ from pmi.analyses._design import Design
 from pmi.analyses._linear import Linear
 from pmi.analyses._mixed_clusters import Clusters, Grouping, Point, join, reduce
 from pmi.analyses._mixed_effects import Effects
-from pmi.analyses._mixed_formula import RandomTerm, grouping_columns, has_random_terms, separate
+from pmi.analyses._mixed_formula import RandomTerm, grouping_columns, separate
 from pmi.analyses._mixed_search import climb
 from pmi.analyses._newton import NoMaximum
 from pmi.analyses._protocol import (
@@ -34,8 +34,6 @@ from pmi.analyses._protocol import (
 from pmi.analyses._regression import FormulaAnalysis, Regression
 from pmi.analyses._variables import Variables, column_labels
 from pmi.data._contents import Contents
-
-__all__ = ["Mixed", "has_random_terms"]
 
 _BOUNDARY = IrregularEmbedding(
     "The null model puts a variance at zero, the edge of its range, so the p-value is "
@@ -134,7 +132,8 @@ class _Mixed(Regression):
             )
         self.effects = Effects(design, terms)
         super().__init__(design, "mixed", (*self.effects.names, "sigma2"))
-        self.row_groups, self._grouping = codes, Grouping(codes)
+        self.row_groups = self._codes = codes
+        self._grouping = Grouping(codes)
         predictors = " + ".join([design.sides.predictors, *map(str, terms)])
         self.label = f"{design.sides.response} ~ {predictors} (mixed)"
         self.basis = linalg.block_diag(design.basis, self.effects.basis, 1.0)
@@ -273,7 +272,7 @@ class _Mixed(Regression):
                     "Add the null model's terms to the full one."
                 )
             return _BOUNDARY
-        if fixed is None or not np.array_equal(self.row_groups, null.row_groups):
+        if fixed is None or not np.array_equal(self._codes, null._codes):
             return None
         if (random := self.effects.express(null.effects)) is None:
             return None

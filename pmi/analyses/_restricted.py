@@ -39,6 +39,7 @@ class Restricted(BoundAnalysis):
         pull = fit.covariance @ self._rows.T
         excess = np.linalg.lstsq(self._rows @ pull, self._rows @ fit.estimates - self._values)[0]
         points = [fit.estimates - pull @ excess, fit.estimates]
+        points.append(points[0] + np.sqrt(np.diag(fit.covariance)))  # Off any saddle point.
         known = self._nearest_estimates(stack)
         starts = [self.inside.matrix.T @ (point - self.inside.shift) for point in points]
         return starts if known is None else [known, *starts]

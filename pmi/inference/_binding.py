@@ -16,7 +16,7 @@ def as_analysis(
     analysis: str | Analysis, family: str | None = None, weights: str | None = None
 ) -> Analysis:
     if isinstance(analysis, str):
-        return from_formula(analysis, "gaussian" if family is None else family, weights)
+        return from_formula(analysis, family, weights)
     if not isinstance(analysis, Analysis):
         raise PmiError(
             "An analysis is a formula such as 'y ~ x', or an object from pmi.analyses, "

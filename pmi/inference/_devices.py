@@ -147,7 +147,7 @@ def stacked_test(
         given completed tables, and several of them one below the other.
     method
         "smi", "d4", "d2" or "median-p", with the options of `pmi.nested_test`. D4 needs a
-        likelihood ratio. The shrunk spectrum calls the device on all pairs of imputations when k > 1.
+        likelihood ratio. When k > 1 the shrunk spectrum calls the device on all pairs.
     cluster
         A column of cluster ids, which is renumbered so that stacked tables share no cluster.
     stratum

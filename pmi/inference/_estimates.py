@@ -87,6 +87,10 @@ def linearised(
 def of_model(model: BoundAnalysis) -> Estimates:
     model = model.for_wald()
     shown, fits = model.basis[: model.reported], model.fit_each()
+    means = model.basis @ np.mean([fit.estimates for fit in fits], axis=0)
+    others = [f"{name} = {mean:.4g}" for name, mean in zip(model.names, means, strict=True)]
+    others = others[model.reported :]
+    notes = (*model.notes, f"Mean estimates of {', '.join(others)}.") if others else model.notes
     return Estimates(
         model.label,
         model.names[: model.reported],
@@ -94,7 +98,7 @@ def of_model(model: BoundAnalysis) -> Estimates:
         np.array([shown @ fit.covariance @ shown.T for fit in fits]),
         float(model.dfcom if model.varies else model.exact_df),
         model.varies,
-        model.notes,
+        notes,
     )
 
 

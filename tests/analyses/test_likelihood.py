@@ -8,8 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import linalg, optimize, stats
 
 import pmi
-from pmi.analyses import GLM
-from pmi.analyses._likelihood import Likelihood
+from pmi.analyses import GLM, Likelihood
 from pmi.data._imputations import contents_of
 from tests.support import complete_table, hot_deck
 

@@ -9,8 +9,8 @@ import statsmodels.formula.api as smf
 from scipy import linalg, stats
 
 import pmi
-from pmi.analyses import GLM
-from pmi.analyses._mixed import Mixed, has_random_terms
+from pmi.analyses import GLM, Mixed
+from pmi.analyses._mixed_formula import has_random_terms
 from pmi.data._imputations import contents_of
 from tests.support import FIXTURES, hot_deck, stack
 

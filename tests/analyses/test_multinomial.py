@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import pmi
-from pmi.analyses._multinomial import Multinomial
+from pmi.analyses import Multinomial
 from tests.analyses import likelihoods as check
 from tests.analyses.likelihoods import bound, named_fit
 from tests.support import stack

@@ -9,8 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import optimize, stats
 
 import pmi
-from pmi.analyses import _gamma_poisson
-from pmi.analyses._negative_binomial import NegativeBinomial
+from pmi.analyses import NegativeBinomial, _gamma_poisson
 from tests.analyses import likelihoods as check
 from tests.analyses.likelihoods import bound, named_fit
 from tests.support import stack

@@ -6,7 +6,7 @@ import pytest
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import pmi
-from pmi.analyses._ordinal import Ordinal
+from pmi.analyses import Ordinal
 from tests.analyses import likelihoods as check
 from tests.analyses.likelihoods import GRADES, bound, named_fit
 from tests.support import stack
