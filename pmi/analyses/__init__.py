@@ -3,9 +3,21 @@
 from pmi.analyses._cox import Cox
 from pmi.analyses._glm import GLM
 from pmi.analyses._likelihood import Likelihood
+from pmi.analyses._log_linear import LogLinear
 from pmi.analyses._mixed import Mixed
 from pmi.analyses._multinomial import Multinomial
+from pmi.analyses._multivariate_normal import MultivariateNormal
 from pmi.analyses._negative_binomial import NegativeBinomial
 from pmi.analyses._ordinal import Ordinal
 
-__all__ = ["GLM", "Cox", "Likelihood", "Mixed", "Multinomial", "NegativeBinomial", "Ordinal"]
+__all__ = [
+    "GLM",
+    "Cox",
+    "Likelihood",
+    "LogLinear",
+    "Mixed",
+    "Multinomial",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Ordinal",
+]

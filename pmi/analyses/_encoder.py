@@ -40,6 +40,7 @@ class Encoder:
         self._spec = self._learn(self._terms.formula)
         self.names = tuple(self._terms.restore(name) for name in self._spec.column_names)
         self.terms: dict[Term, slice] = dict(self._spec.term_slices)
+        self._products = self._plain_products()
 
     @classmethod
     def of_expression(cls, contents: Contents, text: str) -> Self:
@@ -56,9 +57,13 @@ class Encoder:
 
     def encode(self, rows: Array, imputations: Sequence[int]) -> Array:
         """The given rows in each imputation in turn. Unless `rowwise`, all rows of just one."""
-        frame = self.variables.frame(rows, imputations)
-        if frame.shape[0] == 0:
+        if len(rows) == 0:
             return np.empty((0, len(self.names)))
+        if self._products is not None:
+            matrix = self._multiply(self._products, rows, imputations)
+            if np.isfinite(matrix).all():
+                return matrix
+        frame = self.variables.frame(rows, imputations)
         for operand in self._compared:
             operand.encode(rows, imputations)
         matrix = self._matrix(frame)
@@ -81,6 +86,28 @@ class Encoder:
             )
         return matrix
 
+    def _plain_products(self) -> list[list[str]] | None:
+        """Each term's columns, if all terms are products of numbers: those need no formulaic."""
+        plain = {
+            self._terms.aliases[name] for name in self.columns if self.variables.is_float(name)
+        }
+        if not all(factor.expr in plain for factor in self._readings):
+            return None
+        return [
+            [self._readings[factor].columns[0] for factor in term.factors if factor.expr != "1"]
+            for term in self.terms
+        ]
+
+    def _multiply(
+        self, products: list[list[str]], rows: Array, imputations: Sequence[int]
+    ) -> Array:
+        columns = {name: self.variables.floats(name, rows, imputations) for name in self.columns}
+        matrix = np.ones((len(rows) * len(imputations), len(products)), order="F")
+        for j, names in enumerate(products):
+            for name in names:
+                matrix[:, j] *= columns[name]
+        return matrix
+
     def _matrix(self, frame: pd.DataFrame) -> Array:
         return np.asarray(self._evaluate(self._spec, frame), dtype=float)
 
@@ -90,8 +117,8 @@ class Encoder:
         transforms: dict[str, Any] = {}
         encoders: dict[str, Any] = {}
         for factor, reading in self._readings.items():
-            imputed = self.variables.imputed_rows(reading.columns).any()
             if reading.learns:
+                imputed = self.variables.imputed_rows(reading.columns).any()
                 stack = self.variables.frame(rows, everything if imputed else [0], reading.columns)
                 if not reading.computed:
                     stack = stack.drop_duplicates()

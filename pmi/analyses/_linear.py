@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from pmi._errors import PmiError, listing
 from pmi._typing import Array
@@ -61,7 +60,7 @@ class Linear(Regression):
         variance = squares / n
         return Fit(
             np.append(self._centre + change, variance),
-            linalg.block_diag(squares / self.dfcom * inverse, 2 * variance**2 / n),
+            _bordered(squares / self.dfcom * inverse, 2 * variance**2 / n),
             -n / 2 * (math.log(2 * math.pi * variance) + 1),
         )
 
@@ -81,7 +80,7 @@ class Linear(Regression):
         return Derivatives(
             -(n * np.log(2 * math.pi * variance) + squares / variance) / 2,
             np.append(moments[:-1], (squares / variance - n) / 2) / variance,
-            linalg.block_diag(product[:-1, :-1] / variance, n / (2 * variance**2)),
+            _bordered(product[:-1, :-1] / variance, n / (2 * variance**2)),
         )
 
     def row_scores(self, parameters: Array, imputation: int) -> Array:
@@ -94,3 +93,9 @@ class Linear(Regression):
     def predictor(self, new: pd.DataFrame) -> Predictor:
         x, offset = self.design.encode_new(new)
         return Predictor("the mean", lambda parameters: x @ parameters[:-1] + offset)
+
+
+def _bordered(block: Array, corner: float) -> Array:
+    matrix = np.zeros((len(block) + 1, len(block) + 1))
+    matrix[:-1, :-1], matrix[-1, -1] = block, corner
+    return matrix

@@ -41,6 +41,12 @@ class Variables:
         names = self._labels if names is None else names
         return self._contents.imputed_rows([self._labels[name] for name in names])
 
+    def is_float(self, name: str) -> bool:
+        return self._dtypes[name] is float
+
+    def floats(self, name: str, rows: Array, imputations: Sequence[int]) -> Array:
+        return self._contents.column(self._labels[name], rows, imputations).to_numpy(dtype=float)
+
     def frame(
         self, rows: Array, imputations: Sequence[int], names: Collection[str] | None = None
     ) -> pd.DataFrame:

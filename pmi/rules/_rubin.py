@@ -44,7 +44,7 @@ def odds(pooled: Moments) -> Array:
 
 def wald_statistic(estimate: Array, covariance: Array) -> float:
     """θ'U⁻¹θ."""
-    whitened = linalg.solve_triangular(np.linalg.cholesky(covariance), estimate, lower=True)
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance), estimate)
     return float(whitened @ whitened)
 
 

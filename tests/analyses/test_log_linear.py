@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 import pmi
-from pmi.analyses._log_linear import LogLinear
+from pmi.analyses import LogLinear
 from pmi.data._cells import Cells
 from pmi.data._contents import Contents
 from pmi.inference._binding import bind
