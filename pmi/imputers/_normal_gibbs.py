@@ -38,6 +38,7 @@ class NormalGibbs:
     def __init__(self, data: NormalData) -> None:
         self.compressed = CompressedRows(data.rows)
         self._d, self._q = d, q = data.shape
+        self._cells = np.ravel_multi_index(packing(q), (q, q))
         self._prior_scale = np.diag(data.prior_scale)
         self._bartlett_df = self.compressed.n - d + data.ridge - q + 1 + np.arange(q)
 
@@ -46,16 +47,22 @@ class NormalGibbs:
         return {"coef": coef, "cholesky": pack(np.diag(rng.uniform(0.5, 1.5, self._q)))}
 
     def sweep(self, point: Point, rng: np.random.Generator) -> Point:
-        n, x = self.compressed.n, self.compressed.rows.x
-        inverse_root = lapack.dtrtri(unpack(point["cholesky"], self._q), lower=True)[0]
+        n, x, q = self.compressed.n, self.compressed.rows.x, self._q
+        root = np.zeros((q, q))
+        root.flat[self._cells] = point["cholesky"]
+        root.flat[:: q + 1] = np.exp(point["cholesky"][:q])
+        inverse_root = lapack.dtrtri(root, lower=True)[0]
         y = self.compressed.draw(point["coef"], inverse_root.T @ inverse_root, rng)
 
         least_squares = x.T @ y / n  # The predictors are orthogonal: x'x = nI.
         residuals = y - x @ least_squares
-        scale_root = np.linalg.cholesky(residuals.T @ residuals + self._prior_scale)
+        scale_root, failed = lapack.dpotrf(residuals.T @ residuals + self._prior_scale, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("The residuals' cross-product is singular.")
         # Bartlett's decomposition, ordered so that the inverse Wishart's root is lower triangular.
-        bartlett = unpack(rng.standard_normal(point["cholesky"].shape), self._q)
-        np.fill_diagonal(bartlett, np.sqrt(rng.chisquare(self._bartlett_df)))
+        bartlett = np.zeros((q, q))
+        bartlett.flat[self._cells[q:]] = rng.standard_normal(len(self._cells) - q)
+        bartlett.flat[:: q + 1] = np.sqrt(rng.chisquare(self._bartlett_df))
         root = scale_root @ lapack.dtrtri(bartlett, lower=True)[0]
-        coef = least_squares + rng.standard_normal(least_squares.shape) @ root.T / np.sqrt(n)
+        coef = least_squares + rng.standard_normal(least_squares.shape) @ root.T / n**0.5
         return {"coef": coef, "cholesky": pack(root)}

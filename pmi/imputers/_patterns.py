@@ -1,25 +1,15 @@
-"""Rows of a multivariate regression, grouped so that all their missing cells are drawn at once.
+"""Rows of a multivariate regression, grouped by which of their cells are missing.
 
 Given a row's observed residuals e, its missing ones are normal with precision Ω_mm and mean
-−Ω_mm⁻¹ Ω_mo e. Patterns that lack equally many columns form a batch, and are solved together.
+−Ω_mm⁻¹ Ω_mo e. Each pattern's Ω_mm is factored once.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from pmi._typing import Array
-
-
-@dataclass(frozen=True)
-class _Batch:
-    """Rows that each lack k columns."""
-
-    columns: Array  # (patterns, k): the columns that each pattern lacks
-    pattern: Array  # (rows,): each row's pattern, as a position in `columns`
-    cells: Array  # (rows, k): flat positions of the missing cells in y
-    span: slice  # where those cells lie in the vector of noise
+from pmi.imputers._jit import jit
 
 
 class PatternRows:
@@ -30,46 +20,90 @@ class PatternRows:
         self.observed = ~np.isnan(y)
         self.y = np.ascontiguousarray(np.where(self.observed, y, 0.0))
         self.patterns, self.pattern = _unique_rows(self.observed)
-        self._batches: list[_Batch] = []
-        self.missing_cells = 0
-        lacking = (~self.patterns).sum(axis=1)
-        for k in np.unique(lacking[lacking > 0]):
-            members = np.flatnonzero(lacking == k)
-            columns = np.nonzero(~self.patterns[members])[1].reshape(-1, k)
-            rows = np.flatnonzero(lacking[self.pattern] == k)
-            pattern = np.searchsorted(members, self.pattern[rows])
-            cells = rows[:, None] * y.shape[1] + columns[pattern]
-            span = slice(self.missing_cells, self.missing_cells + cells.size)
-            self._batches.append(_Batch(columns, pattern, cells, span))
-            self.missing_cells = span.stop
+        self.missing_cells = int((~self.observed).sum())
+        self._order = np.argsort(self.pattern, kind="stable")
+        self._ends = np.cumsum(np.bincount(self.pattern))
+
+    def members(self) -> list[Array]:
+        """The rows of each pattern."""
+        return np.split(self._order, self._ends[:-1])
 
     def noise_order(self) -> Array:
         """The flat position in y of the cell that each element of the noise vector belongs to."""
-        return np.concatenate([batch.cells.ravel() for batch in self._batches])
+        rows, columns = np.nonzero(~self.observed[self._order])
+        return self._order[rows] * self.y.shape[1] + columns
+
+    def _fill(self, coef: Array, precision: Array, noise: Array) -> tuple[Array, Array]:
+        filled, log_roots = self.y.copy(), np.zeros(len(self.patterns))
+        groups = self.patterns, self._order, self._ends
+        precision = np.ascontiguousarray(precision)
+        if not _fill(filled, self.x @ coef, precision, noise, *groups, log_roots):
+            raise np.linalg.LinAlgError("The precision matrix is not positive definite.")
+        return filled, log_roots
 
     def complete(self, coef: Array, precision: Array, noise: Array) -> Array:
         """y with its missing cells filled in. Standard normal `noise` makes them a draw."""
-        fitted = self.x @ coef
-        pull = (((fitted - self.y) * self.observed) @ precision).ravel()
-        filled, fitted = self.y.ravel().copy(), fitted.ravel()
-        for batch in self._batches:
-            roots = _inverse_roots(precision, batch.columns)[batch.pattern]
-            shock = np.einsum("rij,rj->ri", roots, pull[batch.cells])
-            shock += noise[batch.span].reshape(shock.shape)
-            filled[batch.cells] = fitted[batch.cells] + np.einsum("rji,rj->ri", roots, shock)
-        return filled.reshape(self.y.shape)
+        return self._fill(coef, precision, noise)[0]
 
     def log_density(self, coef: Array, precision: Array) -> Array:
         """The log density of each row's observed cells."""
-        residuals = self.complete(coef, precision, np.zeros(self.missing_cells)) - self.x @ coef
+        filled, log_roots = self._fill(coef, precision, np.zeros(self.missing_cells))
+        residuals = filled - self.x @ coef
         # |Σ_oo|⁻¹ = |Ω| / |Ω_mm|, and the conditional mean minimises the quadratic form.
-        log_determinants = np.full(len(self.y), np.linalg.slogdet(precision)[1])
-        for batch in self._batches:
-            diagonals = np.diagonal(_inverse_roots(precision, batch.columns), axis1=1, axis2=2)
-            rows = batch.cells[:, 0] // self.y.shape[1]
-            log_determinants[rows] += 2 * np.log(diagonals).sum(axis=1)[batch.pattern]
+        log_determinants = np.linalg.slogdet(precision)[1] - 2 * log_roots[self.pattern]
         squares = ((residuals @ precision) * residuals).sum(axis=1)
         return (log_determinants - squares - self.observed.sum(axis=1) * math.log(2 * math.pi)) / 2
+
+
+@jit
+def _fill(
+    y: Array,
+    fitted: Array,
+    precision: Array,
+    noise: Array,
+    patterns: Array,
+    order: Array,
+    ends: Array,
+    log_roots: Array,
+) -> bool:
+    """Overwrite y's missing cells, and add log |L| to `log_roots`, where LL' = Ω_mm."""
+    q = y.shape[1]
+    lacking, root, shock = np.empty(q, np.int64), np.empty((q, q)), np.empty(q)
+    used = 0
+    for g in range(len(patterns)):
+        k = 0
+        for j in range(q):
+            if not patterns[g, j]:
+                lacking[k] = j
+                k += 1
+        for a in range(k):
+            for b in range(a + 1):
+                value = precision[lacking[a], lacking[b]]
+                for c in range(b):
+                    value -= root[a, c] * root[b, c]
+                if a == b and not value > 0:
+                    return False
+                root[a, b] = math.sqrt(value) if a == b else value / root[b, b]
+            log_roots[g] += math.log(root[a, a])
+        for position in range(ends[g - 1] if g else 0, ends[g] if k else 0):
+            i = order[position]
+            for a in range(k):
+                y[i, lacking[a]] = fitted[i, lacking[a]]
+            for a in range(k):
+                value = 0.0
+                for j in range(q):
+                    value += precision[lacking[a], j] * (fitted[i, j] - y[i, j])
+                for c in range(a):
+                    value -= root[a, c] * shock[c]
+                shock[a] = value / root[a, a]
+            for a in range(k - 1, -1, -1):
+                value = shock[a] + noise[used + a]
+                for c in range(a + 1, k):
+                    value -= root[c, a] * shock[c]
+                shock[a] = value / root[a, a]
+                y[i, lacking[a]] += shock[a]
+            used += k
+    return True
 
 
 class CompressedRows:
@@ -89,7 +123,7 @@ class CompressedRows:
         pieces = [np.hstack([rows.x[kept], np.where(rows.observed[kept], rows.y[kept], np.nan)])]
         # For each cell: 0 for normal noise, ν for the root of a χ²(ν), −1 for none.
         kinds = [np.zeros((len(pieces[0]), q))]
-        members = np.split(np.argsort(rows.pattern, kind="stable"), np.cumsum(counts)[:-1])
+        members = rows.members()
         for pattern in np.flatnonzero(large):
             known = np.append(np.ones(d, dtype=bool), rows.patterns[pattern])
             width, k = int(known.sum()), int((~known).sum())
@@ -114,14 +148,6 @@ class CompressedRows:
         noise[self._silent] = 0
         noise[self._chi] = np.sqrt(rng.chisquare(self._chi_df))
         return self.rows.complete(coef, precision, noise)
-
-
-def _inverse_roots(precision: Array, columns: Array) -> Array:
-    """L⁻¹ for each pattern, where LL' = Ω_mm."""
-    blocks = precision[columns[:, :, None], columns[:, None, :]]
-    if columns.shape[1] == 1:
-        return 1 / np.sqrt(blocks)
-    return np.linalg.inv(np.linalg.cholesky(blocks))
 
 
 def _unique_rows(mask: Array) -> tuple[Array, Array]:
