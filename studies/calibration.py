@@ -5,20 +5,16 @@ import pandas as pd
 from scipy import special
 
 import pmi
+from pmi.inference import _methods
+from pmi.inference._nested_test import gather
 from studies._harness import binomial_band, replicate, runs, show
 
 N, M = 300, 20
 FULL, NULL = "y ~ x1 + x2 + g + z1 + z2", "y ~ x1 + x2 + g"
 TRUTH = {"Intercept": 1.0, "g[T.b]": 0.5, "x1": 0.5, "x2": -0.4, "z1": 0.0, "z2": 0.0}
 TESTS = {
-    "auto": {},
-    "d1": {"method": "d1"},
-    "d2": {"method": "d2"},
-    "d3": {"method": "d3"},
-    "d4 robust": {"method": "d4"},
-    "d4 positive": {"method": "d4", "riv": "positive"},
-    "d4 raw": {"method": "d4", "riv": "raw"},
-    "smi": {"method": "smi"},
+    **{name: _methods.choose(name, {}) for name in ("auto", "d1", "d2", "d3", "smi")},
+    **{f"d4 {riv}": _methods.choose("d4", {"riv": riv}) for riv in ("robust", "positive", "raw")},
 }
 
 
@@ -44,9 +40,9 @@ def one(rng: np.random.Generator) -> dict[str, float]:
         pooled = pmi.pool(imputations, FULL).summary()
         for term, truth in TRUTH.items():
             row[f"{name}:{term}"] = pooled.ci_low[term] <= truth <= pooled.ci_high[term]
-    for name, options in TESTS.items():
-        row[name] = pmi.nested_test(imp, FULL, NULL, **options).pvalue < 0.05
-    return row
+    # What `nested_test` does, with the fits shared between the methods.
+    evidence = gather(imp, FULL, NULL)
+    return row | {name: test(evidence).pvalue < 0.05 for name, test in TESTS.items()}
 
 
 def main() -> None:

@@ -1,48 +1,65 @@
-"""`pmi pool` and `pmi test`."""
+"""`pmi pool`, `test`, `anova` and `information`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import pmi
+from pmi.cli import _options as o
 from pmi.cli._output import Json, show
-
-File = Annotated[Path, typer.Argument(help="A file from `pmi impute`, or mice's long CSV.")]
-Family = Annotated[str, typer.Option(help="gaussian, binomial or poisson.")]
-Dfcom = Annotated[
-    float | None,
-    typer.Option(help="Complete-data df; inf for large-sample df. Default: the model's."),
-]
 
 
 def pool(
-    imputations: File,
-    formula: Annotated[str, typer.Argument(help='The analysis, such as "y ~ x + g".')],
-    family: Family = "gaussian",
-    dfcom: Dfcom = None,
+    imputations: o.File,
+    formula: o.Formula,
+    family: o.Family = None,
+    weights: o.Weights = None,
+    cov: o.Cov = None,
+    cluster: o.Cluster = None,
+    dfcom: o.Dfcom = None,
     level: Annotated[float, typer.Option(help="Coverage of the intervals.")] = 0.95,
+    contrast: Annotated[
+        list[str] | None, typer.Option(help='Pool this, such as "x - z", instead. Repeatable.')
+    ] = None,
+    exp: Annotated[bool, typer.Option("--exp", help="Show odds, rate or hazard ratios.")] = False,
     as_json: Json = False,
 ) -> None:
     """Pool a regression by Rubin's rules.
 
-    Example: pmi pool imp.nc "died ~ age + sex" --family binomial
+    Example: pmi pool imp.nc "died ~ age + sex" --family binomial --exp
     """
-    loaded = pmi.read_imputations(imputations)
-    show(pmi.pool(loaded, formula, family=family, dfcom=dfcom, level=level), as_json)
+    pooled = pmi.pool(
+        pmi.read_imputations(imputations),
+        formula,
+        family=family,
+        weights=weights,
+        cov=cov,
+        cluster=cluster,
+        dfcom=dfcom,
+        level=level,
+    )
+    pooled = pooled.contrast(contrast) if contrast else pooled
+    show(pooled.exp() if exp else pooled, as_json)
 
 
 def nested_test(
-    imputations: File,
+    imputations: o.File,
     full: Annotated[str, typer.Argument(help="The larger model.")],
-    null: Annotated[str, typer.Argument(help="The model inside it.")],
-    family: Family = "gaussian",
-    method: Annotated[str, typer.Option(help="auto, d1, d2, d3, d4 or smi.")] = "auto",
-    dfcom: Dfcom = None,
-    statistic: Annotated[str | None, typer.Option(help="d2, smi: wald, lr or score.")] = None,
-    riv: Annotated[str | None, typer.Option(help="d4: robust, positive or raw.")] = None,
-    rule: Annotated[str | None, typer.Option(help="smi: jackknife, full or pair.")] = None,
-    spectrum: Annotated[str | None, typer.Option(help="smi: shrunk or moments.")] = None,
+    null: Annotated[
+        str, typer.Argument(help='A model inside it, or a hypothesis such as "x = z".')
+    ],
+    family: o.Family = None,
+    weights: o.Weights = None,
+    cov: o.Cov = None,
+    cluster: o.Cluster = None,
+    method: o.Method = "auto",
+    dfcom: o.Dfcom = None,
+    df: o.Df = None,
+    statistic: o.Statistic = None,
+    riv: o.Riv = None,
+    rule: o.Rule = None,
+    spectrum: o.Spectrum = None,
+    reference: o.Reference = None,
     as_json: Json = False,
 ) -> None:
     """Test a null model against a larger one.
@@ -54,11 +71,52 @@ def nested_test(
         full,
         null,
         family=family,
+        weights=weights,
+        cov=cov,
+        cluster=cluster,
         method=method,
         dfcom=dfcom,
+        df=df,
         statistic=statistic,
         riv=riv,
         rule=rule,
         spectrum=spectrum,
+        reference=reference,
     )
     show(result, as_json)
+
+
+def anova(
+    imputations: o.File,
+    formula: o.Formula,
+    family: o.Family = None,
+    weights: o.Weights = None,
+    cov: o.Cov = None,
+    cluster: o.Cluster = None,
+    method: o.Method = "auto",
+    as_json: Json = False,
+) -> None:
+    """Test each term of a formula.
+
+    Example: pmi anova imp.nc "y ~ x * g"
+    """
+    loaded = pmi.read_imputations(imputations)
+    table = pmi.anova(
+        loaded, formula, family=family, weights=weights, cov=cov, cluster=cluster, method=method
+    )
+    show(table, as_json)
+
+
+def information(
+    imputations: o.File,
+    formula: o.Formula,
+    null: Annotated[str | None, typer.Argument(help="A null model, for its test's odds.")] = None,
+    family: o.Family = None,
+    as_json: Json = False,
+) -> None:
+    """Show the missing information, and how many imputations it calls for.
+
+    Example: pmi information imp.nc "y ~ x + g"
+    """
+    loaded = pmi.read_imputations(imputations)
+    show(pmi.missing_information(loaded, formula, null, family=family), as_json)

@@ -1,5 +1,6 @@
 """The command's entry point: its subcommands, and its exit status."""
 
+import functools
 import io
 import sys
 import warnings
@@ -25,6 +26,8 @@ app.command("demo")(_impute.demo)
 app.command("impute")(_impute.impute)
 app.command("pool")(_analyse.pool)
 app.command("test")(_analyse.nested_test)
+app.command("anova")(_analyse.anova)
+app.command("information")(_analyse.information)
 
 
 def _print_version(wanted: bool) -> None:
@@ -51,7 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", pmi.PmiWarning)
-        warnings.showwarning = lambda message, *_, **__: report("warning", message)
+        once = functools.cache(functools.partial(report, "warning"))
+        warnings.showwarning = lambda message, *_, **__: once(str(message))
         try:
             app(args=arguments, prog_name="pmi")
         except pmi.PmiError as error:

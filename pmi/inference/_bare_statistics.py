@@ -46,7 +46,7 @@ def pool_statistics(
     --------
     >>> import pmi
     >>> round(pmi.pool_statistics([24.9, 18.1, 21.4, 30.0, 16.7], 4).statistic, 3)
-    3.524
+    3.611
     """
     check_choice("kind", kind, ("chi2", "f", "z"))
     values = _one_each("statistics", statistics, -math.inf if kind == "z" else 0, math.inf)

@@ -124,6 +124,7 @@ def _denominator_df(
     if not evidence.varies:
         return dfcom, "No cell of these models was imputed: this is the complete-data test."
     own = _LRR if df == "reiter" or recipe.df == "reiter" else recipe.df
+    own = _CHAN_MENG if size == 1 and df == "barnard-rubin" else own  # Rubin's own scalar df.
     r = max(r, 0.0)
     limited = _df.limited(_LARGE_SAMPLE_DF[own](r, size, m), r, dfcom)
     if df == "barnard-rubin" or math.isinf(dfcom):
@@ -168,7 +169,8 @@ def _run(
     df2, df_note = _denominator_df(evidence, recipe, df, dfcom, r, size)
     among = "all the" if recipe.estimator is _robust else "the tested"
     notes = [
-        f"{method.upper()}: {recipe.title}. {df_note}",
+        f"{method.upper()}: {recipe.title}.",
+        df_note,
         *_cautions(evidence, recipe, statistic, r),
         f"Assumes equal fractions of missing information in {among} parameters.",
     ]

@@ -39,11 +39,15 @@ class Options(TypedDict, total=False):
     rng: Seed
 
 
-def _auto(evidence: Evidence) -> TestResult:
+def _auto(evidence: Evidence, *, dfcom: float | None = None) -> TestResult:
     small = evidence.dfcom < _SMALL_SAMPLE or not evidence.varies
-    result = _f_tests.d1(evidence) if small and evidence.moments is not None else smi(evidence)
+    if dfcom is not None or (small and evidence.moments is not None):
+        # For one parameter, these df make it the t test that `pool` reports.
+        result = _f_tests.d1(evidence, df="barnard-rubin" if evidence.k == 1 else None, dfcom=dfcom)
+    else:
+        result = smi(evidence)
     return dataclasses.replace(
-        result, notes=(f"Chosen by method='auto'. {result.notes[0]}", *result.notes[1:])
+        result, notes=(f"Chosen by 'auto'. {result.notes[0]}", *result.notes[1:])
     )
 
 

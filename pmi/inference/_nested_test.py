@@ -45,7 +45,7 @@ def nested_test(
         and Meng (2022); or the heuristic "median-p". An option of another method is an error.
     dfcom
         For d1, or a small-sample `df`: the complete-data df. The default is the model's;
-        `math.inf` gives large-sample df.
+        `math.inf` gives large-sample df. Giving it makes "auto" choose d1.
     df
         For the F tests, in place of their own: "reiter", "barnard-rubin", "li-raghunathan-rubin",
         "li-meng-raghunathan-rubin" or "chan-meng".

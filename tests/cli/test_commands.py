@@ -25,6 +25,17 @@ def test_impute_pool_and_test_agree_with_the_library(run):
     assert run(*arguments) == (0, f"{expected}\n", "")
 
 
+def test_contrasts_anova_and_information_agree_with_the_library(run):
+    imp, formula = pmi.read_imputations(NHANES), "hyp ~ bmi + chl"
+    options = ("--family", "binomial", "--json")
+    pooled = pmi.pool(imp, formula, family="binomial", cov="HC0").contrast("10 * chl").exp()
+    extra = ("--cov", "HC0", "--contrast", "10 * chl", "--exp")
+    assert strict(run("pool", NHANES, formula, *extra, *options)[1]) == pooled.to_dict()
+    for command, function in {"anova": pmi.anova, "information": pmi.missing_information}.items():
+        expected = function(imp, formula, family="binomial").to_dict()
+        assert strict(run(command, NHANES, formula, *options)[1]) == expected
+
+
 def test_demo(run, tmp_path):
     status, out, err = run("demo", "--json")
     assert (status, err, list(tmp_path.iterdir())) == (0, "", [])

@@ -1,0 +1,35 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def _text(meaning: str) -> object:
+    return typer.Option(help=meaning, show_default=False)
+
+
+File = Annotated[Path, typer.Argument(help="A file from `pmi impute`, or mice's long CSV.")]
+Formula = Annotated[str, typer.Argument(help='The analysis, such as "y ~ x + g".')]
+Family = Annotated[
+    str | None,
+    _text(
+        "gaussian (the default), binomial, poisson, negative_binomial, multinomial, ordinal, cox."
+    ),
+]
+Weights = Annotated[str | None, _text("A column of weights. Wald methods only.")]
+Cov = Annotated[str | None, _text("model, HC0, or HC1 (robust). Wald methods only.")]
+Cluster = Annotated[str | None, _text("A column to cluster a robust covariance on.")]
+Method = Annotated[
+    str, typer.Option(help="auto, d1 to d4, smi, wt-1 to wt-6, lrt-1 to lrt-5, median-p.")
+]
+Dfcom = Annotated[
+    float | None, _text("Complete-data df; inf for large-sample df. Default: the model's.")
+]
+Df = Annotated[str | None, _text("F tests: another df formula, such as reiter or barnard-rubin.")]
+Statistic = Annotated[str | None, _text("d2, smi: wald, lr or score.")]
+Riv = Annotated[str | None, _text("d4: robust, positive or raw.")]
+Rule = Annotated[str | None, _text("smi: jackknife, full or pair.")]
+Spectrum = Annotated[str | None, _text("smi: shrunk or moments.")]
+Reference = Annotated[str | None, _text("smi: t1, t2, t3 or t4.")]
