@@ -63,6 +63,7 @@ class Result(abc.ABC):
 
     def __repr__(self) -> str:
         table = self._shown().to_string(float_format=format_number, index_names=False)
+        table = table if len(self._shown()) else "(no rows)"
         notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes]
         return "\n".join([self._title(), "", table, "", *notes]).rstrip()
 

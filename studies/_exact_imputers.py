@@ -8,20 +8,24 @@ from pmi.data._cells import Cells
 from pmi.data._contents import Contents
 
 
-def regression(table: pd.DataFrame, m: int, rng: np.random.Generator) -> pmi.Imputations:
-    """The table's one incomplete column, by linear regression on all the others.
+def monotone(table: pd.DataFrame, m: int, rng: np.random.Generator) -> pmi.Imputations:
+    """Each incomplete column by linear regression on the more complete ones, with flat priors.
 
-    This is the posterior that `pmi.imputers.Normal` samples for such a table.
+    For one incomplete column this is the posterior that `pmi.imputers.Normal` samples.
     """
-    (name,) = table.columns[table.isna().any()]
-    missing = table[name].isna().to_numpy()
-    x = np.column_stack([np.ones(len(table)), table.drop(columns=name)])
-    seen, y = x[~missing], table[name].to_numpy()[~missing]
-    inverse = np.linalg.inv(seen.T @ seen)
-    estimate = inverse @ seen.T @ y
-    squares = ((y - seen @ estimate) ** 2).sum()
-    sd = np.sqrt(squares / rng.chisquare(len(y) - x.shape[1], (m, 1)))
-    coef = estimate + sd * rng.standard_normal((m, x.shape[1])) @ np.linalg.cholesky(inverse).T
-    values = coef @ x[missing].T + sd * rng.standard_normal((m, missing.sum()))
-    cells = Cells(np.flatnonzero(missing), pd.Series(values.ravel()))
-    return pmi.Imputations(Contents(table, {name: cells}, m))
+    order = table.isna().sum().sort_values(kind="stable").index
+    filled = np.tile(np.column_stack([np.ones(len(table)), table[order]]), (m, 1, 1))
+    cells = {}
+    for j, name in enumerate(order, 1):
+        missing = table[name].isna().to_numpy()
+        if not missing.any():
+            continue
+        x, y = filled[0, ~missing, :j], filled[0, ~missing, j]
+        inverse = np.linalg.inv(x.T @ x)
+        estimate = inverse @ x.T @ y
+        sd = np.sqrt(((y - x @ estimate) ** 2).sum() / rng.chisquare(len(y) - j, (m, 1)))
+        coef = estimate + sd * rng.standard_normal((m, j)) @ np.linalg.cholesky(inverse).T
+        values = np.einsum("lij,lj->li", filled[:, missing, :j], coef)
+        filled[:, missing, j] = values = values + sd * rng.standard_normal(values.shape)
+        cells[name] = Cells(np.flatnonzero(missing), pd.Series(values.ravel()))
+    return pmi.Imputations(Contents(table, cells, m))

@@ -40,7 +40,7 @@ def one(equal: bool, n: int, m: int, rng: np.random.Generator) -> dict[str, floa
     table = pd.DataFrame(rng.normal(size=(n, 5)), columns=["y", "a", "b", "c", "d"])
     table.loc[round(0.6 * n) if equal else max(10, n // 5) :, "y" if equal else "d"] = np.nan
     # One comparison serves all the tests, so that each stack is fitted once.
-    evidence = gather(_exact_imputers.regression(table, m, rng), "y ~ a + b + c + d", "y ~ 1")
+    evidence = gather(_exact_imputers.monotone(table, m, rng), "y ~ a + b + c + d", "y ~ 1")
     return {name: test(evidence).pvalue < 0.05 for name, test in TESTS.items()}
 
 

@@ -149,6 +149,10 @@ class BoundAnalysis(abc.ABC):
     def embedding(self, null: "BoundAnalysis") -> Embedding | None:
         """How a comparable model lies inside this one, or None if it does not."""
 
+    def check_same_data(self, other: "BoundAnalysis") -> None:
+        """As `check_comparable`, but admitting other families whose likelihood is alike in kind."""
+        self.check_comparable(other)
+
     def for_wald(self) -> "BoundAnalysis":
         """The variant for `pool` and Wald tests, such as REML. It has the same coordinates."""
         return self

@@ -15,6 +15,9 @@ from pmi.analyses._protocol import Analysis, BoundAnalysis, Embedding, LinearEmb
 from pmi.analyses._variables import column_labels
 from pmi.data._contents import Contents
 
+# Families whose likelihoods are densities of the same kind, so that their criteria compare.
+_ALIKE = ({"gaussian", "mixed"}, {"poisson", "negative binomial"}, {"multinomial", "ordinal"})
+
 
 @dataclasses.dataclass(frozen=True)
 class FormulaAnalysis(Analysis):
@@ -76,6 +79,12 @@ class Regression(BoundAnalysis):
         self.design.check_same_response(other.design)
         if self.design.weights != other.design.weights:
             raise PmiError("The models have different weights. Give both the same.")
+
+    def check_same_data(self, other: BoundAnalysis) -> None:
+        if isinstance(other, Regression) and {self.family, other.family} in _ALIKE:
+            self.design.check_same_response(other.design)
+        else:
+            self.check_comparable(other)
 
     def embedding(self, null: BoundAnalysis) -> Embedding | None:
         assert isinstance(null, Regression)

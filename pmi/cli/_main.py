@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import pmi
-from pmi.cli import _analyse, _impute
+from pmi.cli import _analyse, _choose, _impute
 from pmi.cli._output import report
 
 _BAD_INPUT = 2
@@ -27,6 +27,8 @@ app.command("impute")(_impute.impute)
 app.command("pool")(_analyse.pool)
 app.command("test")(_analyse.nested_test)
 app.command("anova")(_analyse.anova)
+app.command("compare")(_choose.compare)
+app.command("select")(_choose.select)
 app.command("information")(_analyse.information)
 
 

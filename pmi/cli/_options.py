@@ -22,7 +22,10 @@ Weights = Annotated[str | None, _text("A column of weights. Wald methods only.")
 Cov = Annotated[str | None, _text("model, HC0, or HC1 (robust). Wald methods only.")]
 Cluster = Annotated[str | None, _text("A column to cluster a robust covariance on.")]
 Method = Annotated[
-    str, typer.Option(help="auto, d1 to d4, smi, wt-1 to wt-6, lrt-1 to lrt-5, median-p.")
+    str,
+    typer.Option(
+        help="auto, d1 to d4, smi, wt-1 to wt-6, lrt-1 to lrt-5, satorra-bentler, median-p."
+    ),
 ]
 Dfcom = Annotated[
     float | None, _text("Complete-data df; inf for large-sample df. Default: the model's.")

@@ -12,6 +12,7 @@ from pmi._errors import PmiError, check_count
 from pmi.data._columns import check_columns
 from pmi.data._imputations import Imputations, contents_of
 from pmi.inference import _binding, _methods
+from pmi.inference._corrected_ratio import CorrectedRatio
 from pmi.inference._evidence import Evidence
 from pmi.inference._test_result import TestResult
 from pmi.rules._stacked import Device, Stack
@@ -75,6 +76,11 @@ class DeviceEvidence(Evidence):
                 f"The function failed on {where} with {type(error).__name__}: {error}. It must "
                 "work on a table with any number of rows."
             ) from error
+        if isinstance(value, TestResult | CorrectedRatio):
+            raise PmiError(
+                "The function returned a result that allows for imputation already, which would "
+                "then count twice. Return a complete-data statistic."
+            )
         try:
             number = float(np.asarray(getattr(value, "statistic", value)).item())
         except (TypeError, ValueError) as error:

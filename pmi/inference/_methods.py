@@ -12,7 +12,7 @@ from pmi._errors import PmiError, check_choice, listing
 from pmi._typing import Seed
 from pmi.inference import _f_tests
 from pmi.inference._evidence import Evidence
-from pmi.inference._smi import smi
+from pmi.inference._smi import satorra_bentler, smi
 from pmi.inference._test_result import TestResult, result_of
 from pmi.rules._tails import f_tail
 
@@ -62,6 +62,7 @@ _METHODS: dict[str, Callable[..., TestResult]] = {
     "auto": _auto,
     "smi": smi,
     **_f_tests.METHODS,
+    "satorra-bentler": satorra_bentler,
     "median-p": _median_p,
 }
 

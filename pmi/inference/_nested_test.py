@@ -42,7 +42,8 @@ def nested_test(
         As for `pmi.pool`. Weights and robust covariances allow Wald methods only.
     method
         "auto", "d1", "d2", "d3", "d4" or "smi"; "wt-1" to "wt-6" and "lrt-1" to "lrt-5" of Chan
-        and Meng (2022); or the heuristic "median-p". An option of another method is an error.
+        and Meng (2022); "satorra-bentler"; or the heuristic "median-p". An option of another
+        method is an error.
     dfcom
         For d1, or a small-sample `df`: the complete-data df. The default is the model's;
         `math.inf` gives large-sample df. Giving it makes "auto" choose d1.

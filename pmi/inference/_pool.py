@@ -148,5 +148,7 @@ def pool_estimates(
 def number_array(name: str, values: ArrayLike) -> Array:
     try:
         return np.array(values, dtype=float)
+    except PmiError:
+        raise
     except (TypeError, ValueError) as error:
         raise PmiError(f"{name} must be numbers, of one shape in all imputations.") from error

@@ -9,7 +9,7 @@ from pmi._random import resolve_seed
 from pmi._typing import Seed
 from pmi.inference._evidence import Evidence
 from pmi.inference._test_result import TestResult, result_of
-from pmi.rules import _combine, _df, _references, _rubin, _spectrum, _stacked
+from pmi.rules import _combine, _corrections, _df, _references, _rubin, _spectrum, _stacked
 from pmi.rules._tails import f_tail
 
 _APPROXIMATIONS = {
@@ -78,3 +78,19 @@ def _check_options(
         raise PmiError("The p-value is exact, so rng= does not apply. Add draws= to simulate it.")
     if reference == "t3" and m < 3:
         raise PmiError("reference='t3' needs at least 3 imputations. Use more, or 't4'.")
+
+
+def satorra_bentler(evidence: Evidence) -> TestResult:
+    """The stacked likelihood ratio, scaled and shifted to the mean and variance of a χ²(k)."""
+    k, m = evidence.k, evidence.m
+    ratio, odds = evidence.stacked("lr"), _spectrum.shrunk(evidence.eigenvalues("lr"), m)
+    rivs = _rubin.finite_m_factor(m) * odds
+    value = _corrections.two_moments_matched(ratio, 1 + rivs) / k
+    note = (
+        "Satorra-Bentler: the stacked likelihood ratio, scaled and shifted, against a chi-square. "
+        "It takes the odds as known, so it rejects too often unless m is large."
+    )
+    pvalue = f_tail(value, k, math.inf)
+    return result_of(
+        evidence, "satorra-bentler", value, math.inf, pvalue, rivs.mean(), [note], odds
+    )

@@ -36,6 +36,14 @@ def test_contrasts_anova_and_information_agree_with_the_library(run):
         assert strict(run(command, NHANES, formula, *options)[1]) == expected
 
 
+def test_compare_and_select_agree_with_the_library(run):
+    imp, models = pmi.read_imputations(NHANES), ["chl ~ bmi", "chl ~ age + bmi"]
+    found = strict(run("compare", NHANES, *models, "--correction", "equating", "--json")[1])
+    assert found == pmi.compare(imp, models, correction="equating").to_dict()
+    found = strict(run("select", NHANES, "chl ~ age + bmi + hyp", "--by", "test", "--json")[1])
+    assert found == pmi.select(imp, "chl ~ age + bmi + hyp", by="test").to_dict()
+
+
 def test_demo(run, tmp_path):
     status, out, err = run("demo", "--json")
     assert (status, err, list(tmp_path.iterdir())) == (0, "", [])
