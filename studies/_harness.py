@@ -32,9 +32,9 @@ def _run(one: Replication, seed: np.random.SeedSequence) -> Mapping[str, float]:
         return one(np.random.default_rng(seed))
 
 
-def binomial_band(rate: float, count: int, confidence: float = 0.95) -> tuple[float, float]:
+def binomial_band(rate: float, count: int, confidence: float = 0.95) -> str:
     low, high = stats.binom.interval(confidence, count, rate)
-    return low / count, high / count
+    return f"{low / count:.3f} to {high / count:.3f}"
 
 
 def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
