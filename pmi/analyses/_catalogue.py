@@ -1,5 +1,7 @@
 """The analysis that a formula and a `family` stand for."""
 
+import dataclasses
+
 from pmi._errors import check_choice
 from pmi.analyses._cox import Cox
 from pmi.analyses._glm import GLM
@@ -28,3 +30,10 @@ def from_formula(formula: str, family: str | None, weights: str | None) -> Formu
     if family == "gaussian" and has_random_terms(formula):
         return Mixed(formula, weights=weights)
     return GLM(formula, family=family, weights=weights)
+
+
+def of_same_kind(model: FormulaAnalysis, formula: str) -> FormulaAnalysis:
+    """Another formula with `model`'s family and options."""
+    if isinstance(model, Mixed) and not has_random_terms(formula):
+        return GLM(formula)
+    return dataclasses.replace(model, formula=formula)

@@ -163,6 +163,11 @@ class _Cox(Iterative):
             raise FitFailure(f"{self._response} has no event. Check how the event is coded.")
         return super()._maximise(stack)
 
+    @property
+    def sample_size(self) -> float:
+        """Events, as in R: the rows depend on how follow-up is split."""
+        return float(self._events.mean())
+
     def _weighted_events(self, stack: Stack) -> float:
         return sum(share * self._table(i).events for share, i in self._members(stack))
 

@@ -5,6 +5,7 @@ imputations at a time, and kept while they fit a memory budget.
 """
 
 import collections
+import copy
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -73,7 +74,8 @@ class Design:
         self._shared_rows, self._own_rows = np.flatnonzero(~imputed), np.flatnonzero(imputed)
         self._chunk_size = max(1, _CHUNK_ROWS // max(1, len(self._own_rows))) if rowwise else 1
         self._chunks: dict[int, Rows] = {}
-        self.basis = self._orthogonalise()
+        self._subspace: tuple[Array, Array] | None = None
+        self.basis = self._rotation = self._orthogonalise()
         self.shared = self._encode(self._shared_rows, range(1))
 
     def _split_off_offsets(self) -> None:
@@ -117,8 +119,20 @@ class Design:
             )
 
     def _split(self, matrix: Array) -> tuple[Array, Array]:
-        x = (matrix[:, ~self._is_offset] if self._is_offset.any() else matrix) @ self.basis
-        return x, matrix[:, self._is_offset].sum(axis=1)
+        x = (matrix[:, ~self._is_offset] if self._is_offset.any() else matrix) @ self._rotation
+        offset = matrix[:, self._is_offset].sum(axis=1)
+        if self._subspace is None:
+            return x, offset
+        return x @ self._subspace[0], offset + x @ self._subspace[1]
+
+    def along(self, matrix: Array, shift: Array) -> "Design":
+        """The design whose coefficients γ stand for `shift + matrix @ γ` of this one."""
+        other = copy.copy(self)
+        other._subspace, other._chunks = (matrix, shift), {}
+        other.shared = other._encode(self._shared_rows, range(1))
+        other.names = tuple(f"free{j}" for j in range(matrix.shape[1]))
+        other.basis = np.eye(matrix.shape[1])
+        return other
 
     def encode_new(self, new: pd.DataFrame) -> tuple[Array, Array]:
         """x and the offset of rows that are not among the imputations."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from pmi._errors import PmiError, suggestion
+from pmi.analyses._log_linear import LogLinear
 from pmi.analyses._protocol import Analysis
 from pmi.analyses._regression import FormulaAnalysis
 from pmi.analyses._terms import Terms
@@ -14,7 +15,7 @@ class Hierarchy:
     """The intercept and offsets are not among `terms`: they are in every model."""
 
     def __init__(self, contents: Contents, analysis: Analysis) -> None:
-        if not isinstance(analysis, FormulaAnalysis):
+        if not isinstance(analysis, FormulaAnalysis | LogLinear):
             raise PmiError(
                 f"{type(analysis).__name__} has no formula whose terms could be dropped. "
                 "Use pmi.nested_test with two models."
@@ -41,13 +42,13 @@ class Hierarchy:
         """Whether `smaller` is marginal to `larger`, as x is to x:g."""
         return self._factors[smaller] < self._factors[larger]
 
-    def model(self, terms: Iterable[str]) -> FormulaAnalysis:
+    def model(self, terms: Iterable[str]) -> FormulaAnalysis | LogLinear:
         wanted = set(terms)
         sources = [source for name, source in self._sources.items() if name in wanted]
         text = " + ".join([*self._lead, *sources, *self._offsets])
         return self._analysis._with_predictors(self._contents, text or "1")
 
-    def joined(self, others: Iterable["Hierarchy"]) -> FormulaAnalysis:
+    def joined(self, others: Iterable["Hierarchy"]) -> FormulaAnalysis | LogLinear:
         """This analysis with the terms of the others as well."""
         every = [self, *others]
         lead = ["0"] if all(one._lead for one in every) else []

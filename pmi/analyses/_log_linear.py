@@ -75,6 +75,19 @@ class LogLinear(Analysis):
     def _terms_text(self) -> str:
         return self.formula.strip().removeprefix("~").strip()
 
+    def _sides(self, contents: Contents) -> _formula.Sides:
+        known = [name for name in column_labels(contents) if name != str(self.counts)]
+        terms = _read_terms(self._terms_text(), known)
+        margins = _with_lower_terms({tuple(sorted(map(known.index, term))) for term in terms})
+        text = " + ".join(":".join(f"`{known[j]}`" for j in margin) for margin in margins)
+        return _formula.Sides("", text or "1")
+
+    def _with_predictors(self, contents: Contents, predictors: str) -> "LogLinear":
+        """Other terms, for the same table."""
+        known = [name for name in column_labels(contents) if name != str(self.counts)]
+        used = set(map(str, self.columns)).union(*_read_terms(self._terms_text(), known))
+        return dataclasses.replace(self, formula=predictors, columns=sorted(used))
+
     def _bind(self, contents: Contents) -> BoundAnalysis:
         known, counts = column_labels(contents), None if self.counts is None else str(self.counts)
         check_columns([] if counts is None else [counts], known, "counts")

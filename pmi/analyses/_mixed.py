@@ -130,7 +130,7 @@ class _Mixed(Regression):
                 f"The response {design.sides.response} has levels or several columns, but a "
                 "linear mixed model needs one number a row. Use a numeric response."
             )
-        self.effects = Effects(design, terms)
+        self.effects, self._terms = Effects(design, terms), terms
         super().__init__(design, "mixed", (*self.effects.names, "sigma2"))
         self.row_groups = self._codes = codes
         self._grouping = Grouping(codes)
@@ -145,7 +145,9 @@ class _Mixed(Regression):
         )
         if components:
             self.reported = len(self.names)
-            self.notes += ("Intervals and p-values of variances are rough. Use nested_test.",)
+            self.notes += (
+                "Intervals and p-values of variances are rough. Test them by dropping the term.",
+            )
         first = design.table(0)
         # Cross-products of residuals from a preliminary fit lose nothing to cancellation.
         self._centre = first.x.T @ (first.y[:, 0] - first.offset) / self.n
@@ -158,6 +160,18 @@ class _Mixed(Regression):
         twin = copy.copy(self)
         twin._fits, twin._reml, twin._several_maxima = {}, True, False
         return twin
+
+    @property
+    def coefficients(self) -> int:
+        return len(self.design.names)
+
+    def along(self, inside: LinearEmbedding) -> BoundAnalysis | None:
+        """Restrictions on fixed effects only change the design, so singular fits still work."""
+        p, others = self.coefficients, len(self.names) - self.coefficients
+        if not np.array_equal(inside.matrix[p:, -others:], np.eye(others)):
+            return None
+        design = self.design.along(inside.matrix[:p, :-others], inside.shift[:p])
+        return _Mixed(design, self._terms, self._codes, reml=False, components=False)
 
     def for_wald(self) -> BoundAnalysis:
         return self._restricted if self._wants_reml and not self._reml else self

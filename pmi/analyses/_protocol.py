@@ -153,6 +153,20 @@ class BoundAnalysis(abc.ABC):
         """As `check_comparable`, but admitting other families whose likelihood is alike in kind."""
         self.check_comparable(other)
 
+    @property
+    def coefficients(self) -> int:
+        """The p of small-sample factors such as n / (n − p)."""
+        return self.reported
+
+    @property
+    def sample_size(self) -> float:
+        """The n of BIC."""
+        return self.n
+
+    def along(self, inside: LinearEmbedding) -> "BoundAnalysis | None":
+        """This model on a linear subspace, if Newton's method alone could not fit it there."""
+        return None
+
     def for_wald(self) -> "BoundAnalysis":
         """The variant for `pool` and Wald tests, such as REML. It has the same coordinates."""
         return self

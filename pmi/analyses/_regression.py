@@ -73,8 +73,8 @@ class Regression(BoundAnalysis):
     def check_comparable(self, other: BoundAnalysis) -> None:
         if not isinstance(other, Regression) or other.family != self.family:
             raise PmiError(
-                f"{self.label} and {other.label} are of different families, so their likelihoods "
-                "cannot be compared. Give both the same family."
+                f"{self.label} and {other.label} are of different families, so neither is "
+                "tested against the other. Give both the same family."
             )
         self.design.check_same_response(other.design)
         if self.design.weights != other.design.weights:
@@ -83,6 +83,11 @@ class Regression(BoundAnalysis):
     def check_same_data(self, other: BoundAnalysis) -> None:
         if isinstance(other, Regression) and {self.family, other.family} in _ALIKE:
             self.design.check_same_response(other.design)
+        elif isinstance(other, Regression) and other.family != self.family:
+            raise PmiError(
+                f"{self.label} and {other.label} are of different families, whose likelihoods "
+                "cannot be compared. Give both the same family."
+            )
         else:
             self.check_comparable(other)
 

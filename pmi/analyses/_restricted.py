@@ -32,6 +32,7 @@ class Restricted(BoundAnalysis):
         self.n, self.m, self.varies = full.n, full.m, full.varies
         self.dfcom, self.exact_df = full.dfcom + len(rows), full.exact_df + len(rows)
         self.no_likelihood = full.no_likelihood
+        self._own_search = full.along(self.inside)
 
     def _starts(self, stack: Stack) -> list[Array]:
         """The nearest restricted point to the full fit, by its covariance and then by distance."""
@@ -45,6 +46,8 @@ class Restricted(BoundAnalysis):
         return starts if known is None else [known, *starts]
 
     def _maximise(self, stack: Stack) -> Fit:
+        if self._own_search is not None:
+            return self._own_search._cached_fit(stack)
         for start in self._starts(stack):
             try:
                 return maximise(lambda parameters: self.derivatives(parameters, stack), start)

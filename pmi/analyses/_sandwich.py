@@ -32,7 +32,7 @@ class Sandwich(BoundAnalysis):
         self.dfcom, self.exact_df, self.varies = inner.dfcom, inner.exact_df, inner.varies
         self.estimates_scale = inner.estimates_scale
         self.no_likelihood = inner.no_likelihood or "a robust or clustered covariance"
-        residual_df = self.n - self.reported if kind == "HC1" else self.n
+        residual_df = self.n - inner.coefficients if kind == "HC1" else self.n
         self._factor, note = self.n / residual_df, f"Robust covariance ({kind})."
         if cluster is not None:
             self._check_cluster(cluster)
@@ -96,12 +96,10 @@ class Sandwich(BoundAnalysis):
         return self._inner.row_scores(parameters, imputation)
 
     def check_comparable(self, other: BoundAnalysis) -> None:
-        assert isinstance(other, Sandwich)
-        self._inner.check_comparable(other._inner)
+        self._inner.check_comparable(other._inner if isinstance(other, Sandwich) else other)
 
     def embedding(self, null: BoundAnalysis) -> Embedding | None:
-        assert isinstance(null, Sandwich)
-        return self._inner.embedding(null._inner)
+        return self._inner.embedding(null._inner if isinstance(null, Sandwich) else null)
 
     def predictor(self, new: pd.DataFrame) -> Predictor:
         return self._inner.predictor(new)

@@ -94,6 +94,7 @@ def anova(
     cov: o.Cov = None,
     cluster: o.Cluster = None,
     method: o.Method = "auto",
+    dfcom: o.Dfcom = None,
     as_json: Json = False,
 ) -> None:
     """Test each term of a formula.
@@ -102,7 +103,14 @@ def anova(
     """
     loaded = pmi.read_imputations(imputations)
     table = pmi.anova(
-        loaded, formula, family=family, weights=weights, cov=cov, cluster=cluster, method=method
+        loaded,
+        formula,
+        family=family,
+        weights=weights,
+        cov=cov,
+        cluster=cluster,
+        method=method,
+        dfcom=dfcom,
     )
     show(table, as_json)
 

@@ -39,6 +39,8 @@ def check_table(table: object, what: str = "The table") -> pd.DataFrame:
 def check_columns(names: Iterable[Hashable], known: Iterable[Hashable], asker: str) -> None:
     known = list(known)
     for name in names:
+        if not isinstance(name, Hashable):
+            raise PmiError(f"{asker} takes the name of a column, not a {type(name).__name__}.")
         if name not in known:
             raise PmiError(f"{asker} names {name!r}, which is no column. {suggestion(name, known)}")
 

@@ -19,7 +19,7 @@ class Candidate(abc.ABC):
     analysis: Analysis
     label: str
     parameters: int
-    n: int
+    n: float
     estimates_scale: bool
 
     @abc.abstractmethod
@@ -49,7 +49,7 @@ class ImputedCandidate(Candidate):
                 "Use Wald tests instead: pmi.nested_test, or pmi.select(by='test')."
             )
         self.analysis, self.model, self.label = analysis, model, model.label
-        self.parameters, self.n = len(model.names), model.n
+        self.parameters, self.n = len(model.names), model.sample_size
         self.estimates_scale = model.estimates_scale
         self._tested: dict[int, tuple[Candidate, Array, Array]] = {}
 

@@ -132,6 +132,8 @@ def compare(
     table = pd.DataFrame(columns, index=pd.Index(models, name="model"))
     cautions = _cautions(imputations, models, table, correction, base)
     notes = [_criteria.CORRECTIONS[correction], *([f"Anchor: {base.label}."] if base else [])]
+    if criterion == "bic":
+        notes.append(f"Each parameter costs log n, with n = {models[table.index[0]].n:g}.")
     if m == 2:
         notes.append("Monte Carlo errors need 3 or more imputations.")
     return ModelComparison(
@@ -204,9 +206,9 @@ def _cautions(
             found["no-scale"] = NO_SCALE_NOTE
         if far := [n for n in others.index if _dissimilar(source, models[best], models[n], anchor)]:
             found["non-nested"] = (
-                f"Outside the theory: {best!r} and {listing(far)} are not nested, and may fit "
-                "differently. Under MAR their difference keeps a bias of order one, which no "
-                "correction removes; it matters if delta is small."
+                f"Outside the theory: {best!r} and {listing(far)} are not known to be nested, "
+                "and may fit differently. Under MAR their difference keeps a bias of order "
+                "one, which no correction removes; it matters if delta is small."
             )
     noisy = others.index[others.delta < 2 * others.delta_error]
     if len(close := others.index[others.delta < _NEAR_TIE].union(noisy, sort=False)):

@@ -31,7 +31,7 @@ class Comparison(Evidence):
         self.label = f"{full.label} against {null.label}"
         self.varies = full.varies or null.varies
         self.dfcom = full.dfcom if self.varies else full.exact_df
-        self.notes = full.notes
+        self.notes, self.wald_only = full.notes, full.no_likelihood is not None
         if isinstance(self.embedding, IrregularEmbedding):
             warn(self.embedding.caveat)
             self.notes += (self.embedding.caveat,)
@@ -39,9 +39,10 @@ class Comparison(Evidence):
 
     def regular_embedding(self) -> LinearEmbedding | CurvedEmbedding:
         if isinstance(self.embedding, IrregularEmbedding):
+            first = f" without {self.full.no_likelihood}" if self.wald_only else ""
             raise PmiError(
                 f"Wald and score methods do not apply to {self.label}. {self.embedding.caveat} "
-                "Use method='smi' or 'd4'."
+                f"Use method='smi' or 'd4'{first}."
             )
         return self.embedding
 
@@ -166,6 +167,8 @@ def stacking_gap(model: BoundAnalysis) -> float:
 
 
 def nest(full: BoundAnalysis, null: BoundAnalysis) -> Embedding:
+    if null.no_likelihood and not full.no_likelihood:
+        raise PmiError(f"Only the null model has {null.no_likelihood}. Give both the same.")
     full.check_comparable(null)
     embedding = full.embedding(null)
     if embedding is None and null.embedding(full) is not None:

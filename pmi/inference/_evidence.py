@@ -24,6 +24,7 @@ class Evidence(abc.ABC):
     varies: bool = True
     """False when nothing was imputed; `dfcom` is then the df of the complete-data test."""
 
+    wald_only: bool = False
     notes: tuple[str, ...] = ()
 
     @abc.abstractmethod
@@ -66,6 +67,8 @@ class WaldEvidence(Evidence):
 
     A stack's Wald statistic is taken from the means of its members' estimates and covariances.
     """
+
+    wald_only = True
 
     def __init__(
         self, label: str, estimates: Array, covariances: Array, dfcom: float, varies: bool = True

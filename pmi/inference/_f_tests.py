@@ -71,7 +71,7 @@ _LARGE_SAMPLE_DF = {
     _LMRR: _df.li_meng_raghunathan_rubin,
     _CHAN_MENG: _df.chan_meng,
 }
-_SMALL_SAMPLE_DF = ("reiter", "barnard-rubin")
+_SMALL_SAMPLE_DF = ("reiter", "barnard-rubin", "raghunathan")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +126,8 @@ def _denominator_df(
     own = _LRR if df == "reiter" or recipe.df == "reiter" else recipe.df
     own = _CHAN_MENG if size == 1 and df == "barnard-rubin" else own  # Rubin's own scalar df.
     r = max(r, 0.0)
+    if df == "raghunathan":
+        return _df.barnard_rubin(r, m, dfcom), dfcom_note("Raghunathan's", dfcom)
     limited = _df.limited(_LARGE_SAMPLE_DF[own](r, size, m), r, dfcom)
     if df == "barnard-rubin" or math.isinf(dfcom):
         return limited, dfcom_note("Barnard-Rubin", dfcom)

@@ -78,7 +78,10 @@ def read(
         return _of_callable(hypothesis, terms, estimate)
     labels = None
     if isinstance(hypothesis, Mapping) and equations:
-        hypothesis = [f"{name} = {value}" for name, value in hypothesis.items()]
+        hypothesis = [
+            f"`{name}` = {value}" if str(name) in terms else f"{name} = {value}"
+            for name, value in hypothesis.items()
+        ]
     elif isinstance(hypothesis, Mapping):
         labels, hypothesis = tuple(map(str, hypothesis)), list(hypothesis.values())
     texts: list[Any] = (
@@ -138,11 +141,17 @@ def _of_matrix(matrix: Any, terms: Sequence[str], labels: tuple[str, ...] | None
 
 def _parse(text: str, terms: Sequence[str], equations: bool) -> list[tuple[str, ast.expr]]:
     """Each comma-separated part; "a = b = c" gives a − b and b − c."""
-    longest_first = "|".join(map(re.escape, sorted(terms, key=len, reverse=True)))
+    # A name that could be a number, or that has spaces at its ends, needs its backticks.
+    bare = [
+        t
+        for t in terms
+        if t and t == t.strip() and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", t)
+    ]
+    longest_first = "|".join(map(re.escape, sorted(bare, key=len, reverse=True))) or "(?!)"
     names = re.compile(rf"`([^`]*)`|(?<![\w.])({longest_first})(?![\w.\[])")
 
     def placeholder(match: re.Match[str]) -> str:
-        name = match[0] if match[0] in terms else match[1]
+        name = match[2] if match[1] is None else match[1]
         if name not in terms:
             raise _unknown(name, terms)
         return f"{_PARAMETER}{terms.index(name)}"

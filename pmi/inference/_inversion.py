@@ -178,6 +178,8 @@ def pvalue_function(
     >>> round(p(interval.ci_high), 4)
     0.05
     """
+    if callable(analysis) and method == "d4" and options.get("riv") is None:
+        options["riv"] = "positive"  # A device gives no log-likelihood for the robust r.
     run = _methods.choose(method, options)
     if callable(analysis):
         _binding.refuse_options("pmi's own analyses", family=family, weights=weights, cov=cov)

@@ -12,7 +12,7 @@ from pmi._errors import PmiError, check_choice, listing
 from pmi._typing import Seed
 from pmi.inference import _f_tests
 from pmi.inference._evidence import Evidence
-from pmi.inference._smi import satorra_bentler, smi
+from pmi.inference._smi import satorra_bentler, smi, smi_on_mean_covariance
 from pmi.inference._test_result import TestResult, result_of
 from pmi.rules._tails import f_tail
 
@@ -41,11 +41,12 @@ class Options(TypedDict, total=False):
 
 def _auto(evidence: Evidence, *, dfcom: float | None = None) -> TestResult:
     small = evidence.dfcom < _SMALL_SAMPLE or not evidence.varies
-    if dfcom is not None or (small and evidence.moments is not None):
+    single_wald = evidence.wald_only and evidence.k == 1
+    if dfcom is not None or single_wald or (small and evidence.moments is not None):
         # For one parameter, these df make it the t test that `pool` reports.
         result = _f_tests.d1(evidence, df="barnard-rubin" if evidence.k == 1 else None, dfcom=dfcom)
     else:
-        result = smi(evidence)
+        result = smi_on_mean_covariance(evidence) if evidence.wald_only else smi(evidence)
     return dataclasses.replace(
         result, notes=(f"Chosen by 'auto'. {result.notes[0]}", *result.notes[1:])
     )

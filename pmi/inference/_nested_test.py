@@ -1,12 +1,15 @@
 """`pmi.nested_test`: a null model, or a hypothesis, against a full model."""
 
+import re
 from typing import Unpack
 
 import numpy as np
 
 from pmi._errors import PmiError
 from pmi._typing import Array
+from pmi.analyses._catalogue import of_same_kind
 from pmi.analyses._protocol import Analysis, BoundAnalysis
+from pmi.analyses._regression import FormulaAnalysis
 from pmi.analyses._restricted import Restricted
 from pmi.data._imputations import Imputations
 from pmi.inference import _binding, _estimates, _hypotheses, _methods
@@ -35,7 +38,8 @@ def nested_test(
     full
         A formula, or an object from `pmi.analyses`.
     null
-        The same: it is enough that its terms lie in the span of the full model's. Or a hypothesis
+        The same, where a formula takes the full model's family. It is enough
+        that its terms lie in the span of the full model's. Or a hypothesis
         on the full model's terms, such as "x = z, w = 0" or {"x": 1}; a nonlinear one allows Wald
         methods only.
     family, weights, cov, cluster
@@ -48,8 +52,8 @@ def nested_test(
         For d1, or a small-sample `df`: the complete-data df. The default is the model's;
         `math.inf` gives large-sample df. Giving it makes "auto" choose d1.
     df
-        For the F tests, in place of their own: "reiter", "barnard-rubin", "li-raghunathan-rubin",
-        "li-meng-raghunathan-rubin" or "chan-meng".
+        For the F tests, in place of their own: "reiter", "barnard-rubin", "raghunathan",
+        "li-raghunathan-rubin", "li-meng-raghunathan-rubin" or "chan-meng".
     statistic
         For d2 (default "wald"), smi and median-p (default "lr"): "wald", "lr" or "score".
     riv
@@ -81,7 +85,10 @@ def gather(
 ) -> Evidence:
     """The evidence against a null. `model_options` are those of `_binding.bind`."""
     larger = _binding.bind(imputations, full, *model_options)
-    if isinstance(null, Analysis) or (isinstance(null, str) and "~" in null):
+    is_formula = isinstance(null, str) and "~" in re.sub("`[^`]*`", "", null)
+    if is_formula and isinstance(full, FormulaAnalysis):
+        null = of_same_kind(full, str(null))
+    if isinstance(null, Analysis) or (is_formula and isinstance(null, str)):
         return Comparison(larger, _binding.bind(imputations, null, *model_options))
     return _of_hypothesis(larger, null)
 

@@ -35,6 +35,7 @@ class Pooled(Result):
     level: float
     notes: tuple[str, ...]
     _estimates: Estimates
+    _dfcom_given: bool
     _exponentiated: bool = False
 
     @property
@@ -74,7 +75,11 @@ class Pooled(Result):
         label, a matrix with a column for each term, or a function of a Series of the parameters.
         """
         parsed = _hypotheses.read(functions, self.terms, self.estimate, equations=False)
-        return pooled_from(self._estimates.transformed(parsed), None, self.level)
+        return pooled_from(
+            self._estimates.transformed(parsed),
+            self.dfcom if self._dfcom_given else None,
+            self.level,
+        )
 
     def test(
         self, hypothesis: Hypothesis, *, method: str = "auto", **options: Unpack[_methods.Options]
@@ -84,6 +89,8 @@ class Pooled(Result):
         Give text such as "x = z, w = 0" or "x / z = 1", a list of terms that are all zero, a dict
         of values by term, or a matrix or function whose results are zero under the hypothesis.
         """
+        if method == "auto" and self._dfcom_given and options.get("dfcom") is None:
+            options["dfcom"] = self.dfcom
         run = _methods.choose(method, options)
         parsed = _hypotheses.read(hypothesis, self.terms, self.estimate, equations=True)
         return run(wald_evidence(self._estimates, parsed))
@@ -125,6 +132,7 @@ def pooled_from(estimates: Estimates, dfcom: float | None, level: float) -> Pool
         level=level,
         notes=(*notes, _binding.ASSUMPTION),
         _estimates=estimates,
+        _dfcom_given=dfcom is not None,
     )
 
 

@@ -50,10 +50,9 @@ def predict(
         )
     dfcom = model.dfcom if model.varies else model.exact_df
     pooled = _pool_singly(model, values, variances, dfcom, level)
-    index = new.index
+    index = new.index.to_flat_index().rename("row")
     if predictor.outcomes:
-        rows = index.to_flat_index()
-        index = pd.MultiIndex.from_product([rows, predictor.outcomes], names=[None, "outcome"])
+        index = pd.MultiIndex.from_product([index, predictor.outcomes], names=["row", "outcome"])
     table = {name: predictor.inverse(pooled[name]) for name in ("estimate", "ci_low", "ci_high")}
     table |= {"link_std_error": pooled["std_error"], "df": pooled["df"], "fmi": pooled["fmi"]}
     return Table(

@@ -66,7 +66,7 @@ def select(
     family: str | None = None,
     direction: str = "backward",
     by: str = "aic",
-    keep: str | Iterable[str] = (),
+    keep: str | Iterable[str] | None = None,
     correction: str | None = None,
     alpha: float | None = None,
     method: str | None = None,
@@ -100,7 +100,7 @@ def select(
     check_choice("direction", direction, ("backward", "forward"))
     check_choice("by", by, ("aic", "bic", "test"))
     hierarchy = Hierarchy(contents_of(imputations), _binding.as_analysis(analysis, family))
-    kept = hierarchy.with_marginal([keep] if isinstance(keep, str) else keep)
+    kept = hierarchy.with_marginal([keep] if isinstance(keep, str) else keep or ())
     if by == "test":
         _binding.refuse_options("by='aic' or 'bic'", correction=correction)
         judge = _by_test(imputations, hierarchy, alpha, method or "auto", cov, cluster, options)

@@ -12,6 +12,10 @@ from pmi.inference._test_result import TestResult, result_of
 from pmi.rules import _combine, _corrections, _df, _references, _rubin, _spectrum, _stacked
 from pmi.rules._tails import f_tail
 
+_LAW = (
+    "The p-value is from a large-sample law that allows unequal missing information; "
+    "df2 only describes it."
+)
 _APPROXIMATIONS = {
     "t1": "a chi-square (T1), which assumes equal missing information and a very large m",
     "t2": "an F (T2), which assumes equal missing information",
@@ -57,10 +61,30 @@ def smi(
         seed = resolve_seed(rng)
         pvalue = _references.simulated_tail(value, odds, m, draws, np.random.default_rng(seed))
         notes.append(f"The p-value is simulated from {draws:,} draws, with seed {seed}.")
-    law = "The p-value is from a large-sample law that allows unequal missing information"
-    notes.insert(0, f"{title}, {spectrum or 'shrunk'} spectrum. {law}; df2 only describes it.")
+    notes.insert(0, f"{title}, {spectrum or 'shrunk'} spectrum. {_LAW}")
+    if 1 + riv > 2 * (1 + _rubin.finite_m_factor(m) * odds.mean()):
+        notes.append(
+            "This r is far above that of the estimates, as happens when the null is far from true: "
+            "the p-value is then too large, and r is no measure of missing information."
+        )
     df2 = _references.nearest_df(odds, m)
     return result_of(evidence, "smi", value, df2, pvalue, riv, notes, odds)
+
+
+def smi_on_mean_covariance(evidence: Evidence) -> TestResult:
+    """SMI for Wald statistics that all use Ū: that is, D1's statistic against the limit law.
+
+    With each stack's own covariance, a large effect would inflate r and cost power.
+    """
+    evidence.device("wald")  # Says why, if there is no covariance.
+    pooled, m = evidence.moments, evidence.m
+    assert pooled is not None
+    odds = _spectrum.shrunk(_rubin.odds(pooled), m)
+    riv = _rubin.finite_m_factor(m) * float(odds.mean())
+    value = _combine.wald_within(pooled, riv)
+    note = f"SMI: Wald test on the mean covariance, shrunk spectrum. {_LAW}"
+    pvalue, df2 = _references.limit_tail(value, odds, m), _references.nearest_df(odds, m)
+    return result_of(evidence, "smi", value, df2, pvalue, riv, [note], odds)
 
 
 def _check_options(

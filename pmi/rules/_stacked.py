@@ -31,7 +31,7 @@ def selection(rule: str, m: int) -> list[tuple[Stack, Stack]]:
 
 
 def contrast(device: Device, first: Stack, second: Stack) -> float:
-    """T(S1, S2) of Section 3.2. Its limit is Σ r_j χ²(1), whether or not the null holds."""
+    """T(S1, S2) of Section 3.2. Its limit is Σ r_j χ²(1), under the null and near it."""
     both = tuple(sorted(first + second))
     shared = len(set(first) & set(second))
     joint = len(both) * device(both)

@@ -172,3 +172,9 @@ def test_the_corrected_ratio_cannot_reach_a_reference_by_accident(imp):
     ):
         with pytest.raises(pmi.PmiError, match="twice"):
             misuse()
+
+
+def test_bic_of_a_cox_model_counts_events(imp):
+    result = pmi.compare(imp, ["Surv(t, b) ~ x", "Surv(t, b) ~ x + z"], criterion="bic")
+    row = result.summary().iloc[0]
+    assert row.criterion - row.deviance - row.correction == pytest.approx(np.log(imp[0].b.sum()))

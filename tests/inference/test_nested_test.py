@@ -97,7 +97,11 @@ def test_overwhelming_evidence_gives_a_tiny_positive_pvalue():
         ("y ~ x", "y ~ x + g", "swapped"),
         ("y ~ x + g", "t ~ x", "different responses"),
         ("log(t) ~ x + g", "t ~ x", "different responses"),
-        (pmi.analyses.GLM("b ~ x", family="binomial"), "b ~ 1", "different families"),
+        (
+            pmi.analyses.GLM("b ~ x", family="binomial"),
+            pmi.analyses.GLM("b ~ 1"),
+            "different families",
+        ),
     ],
 )
 def test_models_that_cannot_be_compared(imp, full, null, message):

@@ -84,6 +84,8 @@ def test_any_df_goes_with_any_rule(imp, expected):
     r = expected["wt-2"][1]
     large = pmi.nested_test(imp, FULL, NULL, method="wt-2", df="chan-meng").df2
     assert large == pytest.approx(K * (M - 1) * (1 + 1 / r) ** 2)
+    raghunathan = pmi.nested_test(imp, FULL, NULL, method="d1", df="raghunathan", dfcom=20).df2
+    assert raghunathan == pytest.approx(1 / (r**2 / (1 + r) ** 2 / 5 + (1 + r) * 23 / (20 * 21)))
     _, r, df = expected["lrt-3"]
     small = pmi.nested_test(imp, FULL, NULL, method="d4", df="barnard-rubin", dfcom=20).df2
     assert small == pytest.approx(1 / (1 / df + (1 + r) * 23 / (20 * 21)))

@@ -153,11 +153,13 @@ def test_r_squared_agrees_with_mice(air):
         pmi.r_squared(air, "ozone ~ 0 + wind")
 
 
-def test_anova_of_complete_data_is_the_type_two_table():
+@pytest.mark.parametrize("formula", ["y ~ g + x + z", "y ~ g * x + z + x:z"])
+def test_anova_of_complete_data_is_the_type_two_table(formula):
     table = complete_table()
-    expected = sm.stats.anova_lm(smf.ols("y ~ g + x + z", table).fit(), typ=2).iloc[:-1]
-    found = pmi.anova(hot_deck(table, []), "y ~ g + x + z").summary()
-    assert list(found.index) == list(expected.index)
+    expected = sm.stats.anova_lm(smf.ols(formula, table).fit(), typ=2).iloc[:-1]
+    found = pmi.anova(hot_deck(table, []), formula).summary()
+    assert set(found.index) == set(expected.index)
+    found = found.loc[expected.index]
     np.testing.assert_allclose(found[["df1", "statistic", "pvalue"]], expected.iloc[:, 1:])
 
 
@@ -170,3 +172,49 @@ def test_anova_respects_marginality_and_keeps_offsets_and_odd_names(imp):
     for term, (full, null) in {"g": ("g + x", "x"), "g:my x": ("g * x", "g + x")}.items():
         expected = pmi.nested_test(imp, f"c ~ {full} + {rest}", f"c ~ {null} + {rest}", **options)
         assert found.pvalue[term] == pytest.approx(expected.pvalue)
+
+
+def test_the_default_wald_test_gains_power_with_the_effect():
+    variances = [np.diag([v, 1.0]) for v in (1, 2, 4, 0.5, 3)]
+    noise = np.random.default_rng(0).normal(size=(5, 2))
+    pooled = [pmi.pool_estimates(noise + effect, variances) for effect in (5, 50)]
+    small, large = (one.test(["q1", "q2"]) for one in pooled)
+    assert large.pvalue < small.pvalue / 1000
+    assert large.riv == pytest.approx(small.riv)
+    assert pooled[0].test("q1").pvalue == pytest.approx(pooled[0].summary().pvalue["q1"])
+
+
+def test_a_dfcom_given_to_pool_reaches_its_tests(imp):
+    result = pmi.pool(imp, "y ~ x + z", dfcom=200).test(["x", "z"])
+    assert result == pmi.pool(imp, "y ~ x + z").test(["x", "z"], dfcom=200)
+    assert "200 complete-data df" in str(result)
+
+
+def test_a_number_is_a_number_even_if_a_term_has_that_name(imp):
+    plain = pmi.pool(imp, "y ~ x + z")
+    odd = pmi.pool(imp.assign(**{"1": lambda d: d.z}), "y ~ x + `1`")
+    for given, meant in [("x = 1", "x = 1"), ({"1": 1}, "z = 1"), ("`1` = 0", "z = 0")]:
+        assert odd.test(given).pvalue == pytest.approx(plain.test(meant).pvalue)
+
+
+def test_a_hypothesis_on_a_singular_mixed_model(imp):
+    imp = imp.assign(id=np.arange(120) % 12)
+    nulls = ("x = 0.2", "y ~ z + offset(x / 5) + (1 + z | id)")
+    one, other = (pmi.nested_test(imp, "y ~ x + z + (1 + z | id)", null) for null in nulls)
+    assert one.pvalue == pytest.approx(other.pvalue, rel=1e-5)
+
+
+def test_a_formula_null_takes_the_full_models_options(imp):
+    full = pmi.analyses.GLM("b ~ x + z", family="binomial", weights="t")
+    expected = pmi.nested_test(imp, "b ~ x + z", "b ~ x", family="binomial", weights="t")
+    assert pmi.nested_test(imp, full, "b ~ x") == expected
+    with pytest.raises(pmi.PmiError, match="different weights"):
+        pmi.nested_test(imp, full, pmi.analyses.GLM("b ~ x", family="binomial"))
+
+
+def test_anova_of_a_log_linear_model(imp):
+    model = pmi.analyses.LogLinear
+    found = pmi.anova(imp, model("g * b"), method="d4").summary()
+    expected = pmi.nested_test(imp, model("g * b"), model("g + b"), method="d4")
+    assert list(found.index) == ["g", "b", "g:b"]
+    assert found.pvalue["g:b"] == pytest.approx(expected.pvalue)
