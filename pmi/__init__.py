@@ -30,6 +30,7 @@ _HOMES = {
     "equal_odds_test": "inference._equal_odds",
     "exact_normal": "inference._exact_normal",
     "impute": "imputers._impute",
+    "impute_new": "imputers._new_rows",
     "load": "io._store",
     "median_p": "inference._bare_statistics",
     "missing_information": "inference._missing_information",
@@ -44,6 +45,7 @@ _HOMES = {
     "read_table": "io._tables",
     "select": "inference._select",
     "stacked_test": "inference._devices",
+    "tipping_point": "inference._tipping_point",
 }
 __all__ = ["PmiError", "PmiWarning", "__version__"]
 __all__ += [*_MODULES, *_HOMES]
@@ -55,6 +57,7 @@ if _TYPE_CHECKING:
     from pmi._results import Table as Table
     from pmi.data._imputations import Imputations as Imputations
     from pmi.imputers._impute import impute as impute
+    from pmi.imputers._new_rows import impute_new as impute_new
     from pmi.inference._anova import anova as anova
     from pmi.inference._bare_statistics import median_p as median_p
     from pmi.inference._bare_statistics import pool_statistics as pool_statistics
@@ -82,6 +85,7 @@ if _TYPE_CHECKING:
     from pmi.inference._select import Selection as Selection
     from pmi.inference._select import select as select
     from pmi.inference._test_result import TestResult as TestResult
+    from pmi.inference._tipping_point import tipping_point as tipping_point
     from pmi.io._layouts import read_imputations as read_imputations
     from pmi.io._store import load as load
     from pmi.io._tables import read_table as read_table

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import pmi
+from pmi._errors import check_choice
 from pmi._files import readable, writable
 from pmi.cli._output import Json, print_json
 
@@ -19,8 +20,17 @@ def impute(
     exclude: Annotated[
         list[str] | None, typer.Option(help="A column to carry along unmodelled. Repeatable.")
     ] = None,
-    sampler: Annotated[str, typer.Option(help="gibbs or nuts.")] = "gibbs",
-    ridge: Annotated[float | None, typer.Option(help="Weight of a ridge prior, in rows.")] = None,
+    model: Annotated[
+        str, typer.Option(help="auto, normal, latent or categorical. Options below imply theirs.")
+    ] = "auto",
+    sampler: Annotated[str | None, typer.Option(help="normal: gibbs or nuts.")] = None,
+    ridge: Annotated[float | None, typer.Option(help="normal: a ridge prior, in rows.")] = None,
+    copula: Annotated[
+        list[str] | None, typer.Option(help="latent: a column whose shape is learned. Repeatable.")
+    ] = None,
+    log: Annotated[
+        list[str] | None, typer.Option(help="latent: a column that is log-normal. Repeatable.")
+    ] = None,
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
     cores: Annotated[int, typer.Option(help="Processes to run the chains in.")] = 1,
     max_sweeps: Annotated[int, typer.Option(help="The longest a chain may run.")] = 16_000,
@@ -39,7 +49,13 @@ def impute(
         )
     imputations = pmi.impute(
         pmi.read_table(source),
-        model=pmi.imputers.Normal(sampler=sampler, ridge=ridge),
+        model=_imputer(
+            model,
+            sampler=sampler,
+            ridge=ridge,
+            copula=copula,
+            transform=log and dict.fromkeys(log, "log"),
+        ),
         m=m,
         rng=seed,
         exclude=exclude or (),
@@ -52,6 +68,25 @@ def impute(
         print_json({"output": str(output), **_facts(imputations)})
     else:
         print(f"{imputations}\nSaved to {output}")
+
+
+def _imputer(name: str, **options: Any) -> Any:
+    takes = {
+        "normal": {"sampler", "ridge"},
+        "latent": {"copula", "transform"},
+        "categorical": set(),
+    }
+    check_choice("--model", name, ("auto", *takes))
+    given = {option: value for option, value in options.items() if value is not None}
+    if name == "auto" and not given:
+        return None
+    for known, accepted in takes.items():
+        if name in ("auto", known) and set(given) <= accepted:
+            return getattr(pmi.imputers, known.capitalize())(**given)
+    raise pmi.PmiError(
+        "--sampler and --ridge belong to --model normal, and --copula and --log to --model latent. "
+        "Give the options of one model."
+    )
 
 
 def demo(as_json: Json = False) -> None:

@@ -73,6 +73,22 @@ def as_floats(column: pd.Series) -> Array:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
+def observed_levels(column: pd.Series) -> Array:
+    """The values that occur, in their categories' order or else sorted."""
+    return pd.Categorical(column).remove_unused_categories().categories.to_numpy(dtype=object)
+
+
+def level_codes(column: pd.Series, levels: Array) -> Array:
+    """Positions in `levels`, and -1 for a missing cell."""
+    codes = pd.Index(levels, dtype=object).get_indexer(column.to_numpy(dtype=object))
+    if len(unknown := column[(codes < 0) & column.notna().to_numpy()].unique()):
+        raise PmiError(
+            f"{column.name!r} holds {listing(unknown)}, but the model knows only "
+            f"{listing(levels, 20)}. Use those levels, or fit the model to all the rows."
+        )
+    return codes
+
+
 def with_holes(column: pd.Series, mask: Array) -> pd.Series:
     """`column` with the masked cells missing, in a dtype that can say so without loss."""
     if not mask.any():
@@ -81,6 +97,16 @@ def with_holes(column: pd.Series, mask: Array) -> pd.Series:
         exact = column.dtype.kind != "b" and column.between(-(2**53), 2**53).all()
         column = column.astype(float) if exact else column.convert_dtypes()
     return column.mask(mask)
+
+
+def as_mask(given: object, index: pd.Index, what: str) -> Array:
+    """One boolean for each row. A Series is matched by label."""
+    if isinstance(given, pd.Series) and not given.index.equals(index):
+        given = given.reindex(index) if given.index.is_unique else None
+    values = np.asarray(given)
+    if values.shape != (len(index),) or types.infer_dtype(values, skipna=False) != "boolean":
+        raise PmiError(f"{what} must be True or False for each of the table's {len(index):,} rows.")
+    return values.astype(bool)
 
 
 def describe_rows(index: pd.Index, positions: Array) -> str:

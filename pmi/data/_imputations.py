@@ -4,7 +4,7 @@ import copy
 import html
 import operator
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Self, SupportsIndex
 
 import numpy as np
@@ -16,6 +16,7 @@ from pmi._typing import PathLike
 from pmi.data._contents import Contents, labelled
 from pmi.data._derive import derive
 from pmi.data._frames import concatenate, contents_from_frames
+from pmi.data._shift import shifted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -94,6 +95,18 @@ class Imputations:
     def assign(self, /, **columns: Any) -> Self:
         """New imputations with columns computed in each, as by `DataFrame.assign`."""
         return type(self)(derive(self._contents, columns))
+
+    def shift(
+        self,
+        deltas: Mapping[Hashable, float],
+        *,
+        where: Callable[[pd.DataFrame], Any] | None = None,
+    ) -> Self:
+        """Add a constant to the imputed cells of some columns: the delta adjustment for MNAR.
+
+        `where` picks rows of the incomplete table, as in `lambda d: d.arm == "treated"`.
+        """
+        return type(self)(shifted(self._contents, deltas, where))
 
     def to_long(self, *, include_original: bool = True) -> pd.DataFrame:
         """One table in mice's long layout, with `.imp` from 1 and the original as block 0.

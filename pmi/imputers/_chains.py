@@ -38,6 +38,7 @@ class Chains:
         self._count, self._cores, self._rng, self._advance = count, cores, rng, advance
         self._points = [bound.start(rng) for _ in range(count)]
         self._names = [variable.name for variable in self._model.value_vars]
+        self._names = [name for name in self._names if name not in bound.hidden]
         self._kept: dict[str, Array] = {}
         self._sweeps = np.empty(0, dtype=int)
         self._length = 0
@@ -58,12 +59,14 @@ class Chains:
         return self._kept, xr.Dataset({"sweep": (("chain", "draw"), sweeps)})
 
     def _extend(self, sweeps: int) -> None:
-        done = [0] * self._count
+        done, last = [0] * self._count, list(self._points)
 
         def count(trace: Any, draw: Any) -> None:
             if min(self._cores, self._count) == 1 and draw.chain and done[draw.chain - 1] < sweeps:
                 raise _Interrupted
             done[draw.chain] += 1
+            if done[draw.chain] == sweeps:
+                last[draw.chain] = {name: value.copy() for name, value in draw.point.items()}
             self._advance(1)
 
         try:
@@ -79,7 +82,7 @@ class Chains:
         if min(done) < sweeps:
             raise KeyboardInterrupt
         new = {name: tree["posterior"][name].to_numpy() for name in self._names}
-        self._points = [{name: new[name][c, -1] for name in new} for c in range(self._count)]
+        self._points = last
         self._kept = {
             name: np.concatenate([self._kept[name], values], axis=1) if self._kept else values
             for name, values in new.items()
@@ -106,6 +109,7 @@ class Chains:
         return pm.sample(
             draws,
             model=self._model,
+            var_names=self._names,
             chains=self._count,
             cores=self._cores,
             random_seed=int(self._rng.integers(2**62)),

@@ -1,5 +1,6 @@
 """The multivariate normal imputer."""
 
+import copy
 import itertools
 import math
 import numbers
@@ -15,8 +16,7 @@ from pmi._errors import PmiError, check_choice, counted, listing, warn
 from pmi._typing import Array
 from pmi.imputers._normal_data import NormalData
 from pmi.imputers._normal_gibbs import NormalGibbs, unpack
-from pmi.imputers._protocol import Draw, Point
-from pmi.imputers._roles import modelled_columns
+from pmi.imputers._protocol import Draw, Imputer, Point
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Normal:
+class Normal(Imputer):
     """Incomplete columns are jointly normal, with means linear in the complete columns.
 
     Any pattern of missingness will do. Complete columns may be numeric or categorical.
@@ -48,13 +48,6 @@ class Normal:
         if not isinstance(ridge, numbers.Real) or not 0 <= float(ridge) < math.inf:
             raise PmiError(f"ridge must be a number from 0 up, not {self.ridge!r}.")
 
-    def build(self, table: pd.DataFrame) -> "pm.Model":
-        """The PyMC model that `pmi.impute` samples, on standardised data."""
-        modelled = modelled_columns(table, ())
-        if not modelled.isna().any(axis=None):
-            raise PmiError("The table has no missing cell, so there is no model to build.")
-        return self._bind(modelled).build()
-
     def _bind(self, table: pd.DataFrame) -> "_NormalModel":
         return _NormalModel(table, self)
 
@@ -67,6 +60,7 @@ class _NormalModel:
         "Columns that are rarely observed together, or nearly collinear, slow the chains: "
         "exclude one, or steady the model with Normal(ridge=1)."
     )
+    hidden: tuple[str, ...] = ()
 
     def __init__(self, table: pd.DataFrame, options: Normal) -> None:
         self._table, self._options = table, options
@@ -147,6 +141,11 @@ class _NormalModel:
     def _with_precision(self, draw: Draw) -> tuple[Array, Array]:
         coef, root = self._standardised(draw)
         return coef, linalg.cho_solve((root, True), np.eye(len(root)))
+
+    def for_rows(self, table: pd.DataFrame) -> "_NormalModel":
+        other = copy.copy(self)
+        other._table, other._data = table, self._data.for_rows(table)
+        return other
 
     def draw_missing(self, draw: Draw, rng: np.random.Generator) -> dict[Hashable, Array]:
         data = self._data

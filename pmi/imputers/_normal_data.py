@@ -1,5 +1,6 @@
 """A table prepared for the normal model, and the reasons why one may not suit it."""
 
+import copy
 import itertools
 
 import numpy as np
@@ -38,6 +39,14 @@ class NormalData:
         self._check_not_collinear()
         self._warn_of_unseen_pairs()
         self.prior_scale = self.ridge * self._unexplained_variances()
+
+    def for_rows(self, table: pd.DataFrame) -> "NormalData":
+        other = copy.copy(self)
+        values = np.column_stack([as_floats(table[name]) for name in self.responses])
+        other.rows = PatternRows(
+            self.predictors.basis_of(table), (values - self.centre) / self.scale
+        )
+        return other
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -126,8 +135,7 @@ def _check_response(column: pd.Series) -> None:
     if not is_numeric(column) or (distinct == 2 and types.is_integer_dtype(column.dtype)):
         raise PmiError(
             f"{name!r} is categorical and has {counted(int(column.isna().sum()), 'missing cell')}, "
-            "but the normal model imputes numbers only. Exclude it, or recode it as floats if "
-            "continuous imputations suit your analysis."
+            "but the normal model imputes numbers only. Use pmi.imputers.Latent(), or exclude it."
         )
     if distinct == 1:
         raise PmiError(

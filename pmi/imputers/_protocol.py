@@ -1,12 +1,15 @@
 """What the sampler and the diagnostics need from an imputation model."""
 
+import abc
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from pmi._errors import PmiError
 from pmi._typing import Array
+from pmi.imputers._roles import modelled_columns
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -16,7 +19,7 @@ type Point = dict[str, Array]
 """Values of the PyMC model's own free variables."""
 
 type Draw = Mapping[str, Array]
-"""One draw of the reported posterior, in the table's units."""
+"""One draw of the reported posterior."""
 
 
 class TableModel(Protocol):
@@ -29,10 +32,16 @@ class TableModel(Protocol):
     """What to try when the chains do not converge."""
 
     terms: tuple[tuple[Hashable, ...], ...]
-    """The terms that the model conditions on, each as the columns whose product it is."""
+    """The terms that the model conditions on, each as the columns whose product it is.
+
+    A product brings every smaller product of its columns with it.
+    """
+
+    hidden: tuple[str, ...]
+    """Variables of the model, as large as the table, that are sampled but not kept."""
 
     def build(self) -> "pm.Model":
-        """A model whose logp is the observed-data posterior."""
+        """A model whose logp is the posterior given the observed data."""
 
     def step(self, model: "pm.Model") -> Any:
         """A PyMC step method for all of `model`'s variables, or None for NUTS."""
@@ -46,6 +55,9 @@ class TableModel(Protocol):
     def review(self, posterior: "xr.Dataset") -> None:
         """Warn of anything that the sampled posterior shows to be wrong with the model."""
 
+    def for_rows(self, table: pd.DataFrame) -> "TableModel":
+        """The same fitted model, to draw the cells of other rows. It cannot be sampled."""
+
     def draw_missing(self, draw: Draw, rng: np.random.Generator) -> dict[Hashable, Array]:
         """By column, a value for each missing cell in row order."""
 
@@ -56,10 +68,18 @@ class TableModel(Protocol):
         """Each row's observed-data log-likelihood."""
 
 
-@runtime_checkable
-class Imputer(Protocol):
+class Imputer(abc.ABC):
+    @abc.abstractmethod
     def _bind(self, table: pd.DataFrame) -> TableModel:
         """Check that the table suits the model, and prepare it."""
 
+    @abc.abstractmethod
     def _specification(self) -> dict[str, Any]:
         """The model's name and options, as JSON."""
+
+    def build(self, table: pd.DataFrame) -> "pm.Model":
+        """The PyMC model that `pmi.impute` samples, on standardised data."""
+        modelled = modelled_columns(table, ())
+        if not modelled.isna().any(axis=None):
+            raise PmiError("The table has no missing cell, so there is no model to build.")
+        return self._bind(modelled).build()

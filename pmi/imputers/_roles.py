@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from pmi._errors import PmiError, listing, warn
-from pmi.data._columns import Kind, as_floats, check_columns, check_table, describe_rows, kind_of
+from pmi.data._columns import (
+    Kind,
+    as_floats,
+    check_columns,
+    check_table,
+    describe_rows,
+    is_numeric,
+    kind_of,
+)
 
 
 def as_labels(names: Iterable[Hashable] | Hashable) -> list[Hashable]:
@@ -14,6 +22,14 @@ def as_labels(names: Iterable[Hashable] | Hashable) -> list[Hashable]:
     if names is None:
         return []
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+
+
+def check_finite(column: pd.Series) -> None:
+    if is_numeric(column) and len(rows := np.flatnonzero(np.isinf(as_floats(column)))):
+        raise PmiError(
+            f"{column.name!r} is infinite in {describe_rows(column.index, rows)}. "
+            "Replace those values, with NaN if they are to be imputed."
+        )
 
 
 def modelled_columns(table: pd.DataFrame, exclude: Iterable[Hashable] | Hashable) -> pd.DataFrame:
@@ -30,13 +46,8 @@ def modelled_columns(table: pd.DataFrame, exclude: Iterable[Hashable] | Hashable
         column = table[name]
         if column.isna().all():
             raise PmiError(f"{name!r} has no observed value to learn from. Drop or exclude it.")
-        kind = kind_of(column)
-        if kind is Kind.NUMERIC and len(rows := np.flatnonzero(np.isinf(as_floats(column)))):
-            raise PmiError(
-                f"{name!r} is infinite in {describe_rows(table.index, rows)}. "
-                "Replace those values, with NaN if they are to be imputed."
-            )
-        (carried if kind is Kind.OTHER else kept).append(name)
+        check_finite(column)
+        (carried if kind_of(column) is Kind.OTHER else kept).append(name)
     if carried:
         holes = [name for name in carried if table[name].hasnans]
         left = f" The missing cells of {listing(holes)} stay missing." if holes else ""

@@ -1,0 +1,50 @@
+"""The delta adjustment: imputed cells moved by a constant."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmi._errors import PmiError, listing
+from pmi.data._cells import Cells
+from pmi.data._columns import as_floats, as_mask, check_columns, is_numeric
+from pmi.data._contents import Contents
+
+
+def shifted(
+    contents: Contents,
+    deltas: Mapping[Hashable, float],
+    where: Callable[[pd.DataFrame], Any] | None,
+) -> Contents:
+    table, record = contents.table, contents.provenance.record
+    if not isinstance(deltas, Mapping):
+        raise PmiError("deltas must be a dict of numbers by column, such as {'y': -0.5}.")
+    check_columns(deltas, table.columns, "deltas")
+    if stale := [name for name in record.get("derived", ()) if name not in deltas]:
+        raise PmiError(
+            f"{listing(stale)} was derived by assign, and would not follow the shift. "
+            "Shift first, then assign."
+        )
+    chosen = np.ones(len(table), dtype=bool)
+    if where is not None:
+        chosen = as_mask(where(table.copy()) if callable(where) else where, table.index, "where")
+    cells, notes = dict(contents.cells), list(record.get("notes", ()))
+    for name, delta in deltas.items():
+        if not isinstance(delta, numbers.Real) or not math.isfinite(delta):
+            raise PmiError(f"The delta of {name!r} must be a finite number, not {delta!r}.")
+        if name not in cells or not is_numeric(cells[name].values):
+            raise PmiError(f"{name!r} has no imputed numbers to shift. Name an imputed column.")
+        rows, moved = cells[name].rows, chosen[cells[name].rows]
+        if not moved.any():
+            raise PmiError(f"where picks no imputed cell of {name!r}. Check the condition.")
+        values = as_floats(cells[name].values) + np.tile(delta * moved, contents.m)
+        cells[name] = Cells(rows, pd.Series(values))
+        notes.append(
+            f"Delta adjustment: {int(moved.sum()):,} cells of {name!r} moved by {delta:g}."
+        )
+    provenance = dataclasses.replace(contents.provenance, record={**record, "notes": notes})
+    return Contents(table, cells, contents.m, provenance)

@@ -1,0 +1,78 @@
+"""From posterior draws to the imputed cells of a table."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pmi._errors import PmiError, counted, warn
+from pmi._typing import Array
+from pmi.data._cells import Cells
+from pmi.data._columns import as_floats, as_mask, check_columns, is_numeric
+from pmi.imputers._protocol import TableModel
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+type Where = Mapping[Hashable, Any] | pd.DataFrame | Callable[[pd.DataFrame], Any] | None
+
+
+def read_where(where: Where, table: pd.DataFrame) -> dict[Hashable, Array]:
+    masks = where(table.copy()) if callable(where) else where
+    if masks is None:
+        return {}
+    if not isinstance(masks, Mapping | pd.DataFrame):
+        raise PmiError("where must give a mask by column, as in where={'packs': table.smokes}.")
+    check_columns(masks, table.columns, "where")
+    return {name: as_mask(mask, table.index, f"where[{name!r}]") for name, mask in masks.items()}
+
+
+def draw_cells(
+    bound: TableModel,
+    posterior: "xr.Dataset",
+    chosen: Array,
+    table: pd.DataFrame,
+    wanted: Mapping[Hashable, Array],
+    rng: np.random.Generator,
+) -> dict[Hashable, Cells]:
+    """One imputation for each chosen (chain, draw), of the missing cells that are `wanted`."""
+    arrays = {str(name): values.to_numpy() for name, values in posterior.items()}
+    drawn = [
+        bound.draw_missing({name: values[chain, draw] for name, values in arrays.items()}, rng)
+        for chain, draw in chosen
+    ]
+    cells = {}
+    for name in [name for name in table if name in drawn[0]]:
+        rows = np.flatnonzero(table[name].isna())
+        keep = wanted[name][rows] if name in wanted else np.ones(len(rows), dtype=bool)
+        if keep.any():
+            values = np.concatenate([one.pop(name)[keep] for one in drawn])
+            cells[name] = Cells(rows[keep], _in_dtype(values, table[name]))
+    return cells
+
+
+def _in_dtype(values: Array, column: pd.Series) -> pd.Series:
+    """Draws as valid values of the column: an integer dtype takes the nearest one it can hold."""
+    if column.dtype.kind in "iu":
+        limits = np.iinfo(column.dtype.numpy_dtype)
+        rounded = np.rint(values.astype(float))
+        values = np.clip(rounded, limits.min, np.floor(np.nextafter(limits.max + 1.0, 0)))
+        if clipped := int((values != rounded).sum()):
+            warn(
+                f"{counted(clipped, 'imputed value')} of {column.name!r} did not fit its dtype "
+                f"{column.dtype} and took its limit, which biases estimates. Make it float."
+            )
+    return pd.Series(values, dtype=values.dtype, copy=False).astype(column.dtype)
+
+
+def warn_of_negative_draws(table: pd.DataFrame, cells: Mapping[Hashable, Cells]) -> None:
+    for name, found in cells.items():
+        if is_numeric(table[name]) and np.nanmin(as_floats(table[name])) >= 0:
+            negative = int((as_floats(found.values) < 0).sum())
+            if negative:
+                warn(
+                    f"{name!r} is never negative where it is observed, but {negative:,} of its "
+                    f"{len(found.values):,} imputed values are. If it cannot be, use "
+                    f"model=pmi.imputers.Latent(copula=[{name!r}])."
+                )

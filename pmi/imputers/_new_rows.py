@@ -1,0 +1,86 @@
+"""`pmi.impute_new`: apply a fitted imputer to rows that it has not seen."""
+
+import warnings
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from pmi._errors import PmiError, PmiWarning, listing
+from pmi._random import resolve_seed
+from pmi._typing import Seed
+from pmi.data._columns import check_table, is_numeric
+from pmi.data._contents import Contents, Provenance
+from pmi.data._imputations import Imputations, contents_of
+from pmi.imputers._catalogue import restore
+from pmi.imputers._filling import Where, draw_cells, read_where, warn_of_negative_draws
+from pmi.imputers._roles import check_finite
+
+
+def impute_new(
+    imputations: Imputations, new: pd.DataFrame, *, where: Where = None, rng: Seed = None
+) -> Imputations:
+    """Impute `new` from the posterior draws behind `imputations`, without refitting.
+
+    Imputation i of the result uses the same parameters as `imputations[i]`. The new rows do not
+    inform them, as a test set must not. `imputations` may have been saved and loaded.
+    """
+    contents, seed = contents_of(imputations), resolve_seed(rng)
+    record, draws = contents.provenance.record, contents.provenance.draws
+    model = restore(record.get("imputer", {}))
+    if model is None or "posterior" not in draws:
+        raise PmiError("These imputations hold no fitted model. Make them with pmi.impute.")
+    fitted = contents.table.iloc[:, record["modelled"]]
+    if changed := [name for name in fitted if name in record.get("derived", ())]:
+        raise PmiError(
+            f"{listing(changed)} was changed after imputing, so the model no longer describes it. "
+            "Use the imputations as pmi.impute returned them."
+        )
+    table = _conformed(check_table(new, "The new table"), fitted)
+    numbers = draws["sample_stats"]["imputation"].to_numpy()
+    chosen = np.argwhere(numbers)[np.argsort(numbers[numbers > 0])]
+    with threadpool_limits(1, user_api="blas"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PmiWarning)  # They were given when it was fitted.
+            bound = model._bind(fitted).for_rows(table[fitted.columns])
+        wanted, generator = read_where(where, table), np.random.default_rng(seed)
+        cells = draw_cells(bound, draws["posterior"], chosen, table, wanted, generator)
+    warn_of_negative_draws(fitted, cells)
+    note = f"Drawn with seed {seed}, from a model fitted to {len(fitted):,} other rows."
+    provenance = Provenance({"seed": seed, "notes": [*record["notes"], note]})
+    return Imputations(Contents(table, cells, contents.m, provenance))
+
+
+def _conformed(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
+    """A copy whose incomplete columns can hold whatever the model draws."""
+    if absent := [name for name in fitted if name not in new]:
+        raise PmiError(f"The new table lacks {listing(absent)}. Add it, as NaN if it is unknown.")
+    table = new.copy()
+    for name, column in fitted.items():
+        given = new[name]
+        if given.hasnans and not column.hasnans:
+            raise PmiError(
+                f"{name!r} was complete when the model was fitted, so it has no model of its own. "
+                "Fill it in the new rows, or impute both tables together."
+            )
+        if given.notna().any() and is_numeric(column) != is_numeric(given):
+            raise _other_type(name, column)
+        check_finite(given)
+        if given.hasnans and given.dtype != column.dtype:
+            table[name] = _cast(given, column)
+    return table
+
+
+def _cast(given: pd.Series, column: pd.Series) -> pd.Series:
+    if is_numeric(column):
+        return given if given.notna().any() else pd.Series(np.nan, given.index).astype(column.dtype)
+    values = given.astype(object)
+    if not values.dropna().isin(column.dropna().astype(object)).all():
+        return values  # The model refuses the unknown level, by name.
+    return values.astype(column.dtype)
+
+
+def _other_type(name: Hashable, column: pd.Series) -> PmiError:
+    kind = "numeric" if is_numeric(column) else "categorical"
+    return PmiError(f"{name!r} was {kind} when the model was fitted. Make it so in the new table.")
