@@ -97,7 +97,7 @@ def demo(as_json: Json = False) -> None:
     table.insert(0, "log_ozone", np.log(table.pop("ozone")))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "airquality.nc"
-        pmi.impute(table, m=20, rng=1).save(path)
+        pmi.impute(table, model=pmi.imputers.Normal(), m=20, rng=1).save(path)
         imputations, size = pmi.load(path), path.stat().st_size
     full, null = "log_ozone ~ solar + wind + temp", "log_ozone ~ temp"
     pooled, test = pmi.pool(imputations, full), pmi.nested_test(imputations, full, null)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmi.imputers._latent_state import LatentNormal
-from pmi.imputers._latent_sweep import BEND_SD, COEF_SD, VARIANCE_SHAPE
+from pmi.imputers._latent_sweep import BEND_SD, VARIANCE_SHAPE
 
 
 def build_model(state: LatentNormal) -> pm.Model:
@@ -15,7 +15,7 @@ def build_model(state: LatentNormal) -> pm.Model:
     layout, q = state.layout, state.q
     with pm.Model(model=None) as model:
         coef = pt.zeros(layout.parents.shape)[np.nonzero(layout.parents)].set(
-            pm.Normal("coef", 0, COEF_SD, shape=int(layout.parents.sum()))
+            pm.Normal("coef", 0, layout.coef_sd[np.nonzero(layout.parents)[1]])
         )
         variances = pt.ones(q)
         if len(free := np.flatnonzero(state.free_variances)):

@@ -14,6 +14,8 @@ from pmi.imputers._latent_sweep import Layout
 from pmi.imputers._margins import Margin
 from pmi.imputers._protocol import Point
 
+# A wide prior on a probit latent's coefficient would pile its correlations up at ±1.
+_COEF_SD, _PROBIT_COEF_SD = 2.5, 1.0
 _SETTLING_SWEEPS = 100
 _INTEGRATION_POINTS = 128
 
@@ -50,6 +52,7 @@ def lay_out(rows: dict[str, Array], margins: Sequence[Margin]) -> Layout:
             )
     fixed = {
         "parents": parents,
+        "coef_sd": np.where(np.append(np.ones(x.shape[1]), scales) > 0, _COEF_SD, _PROBIT_COEF_SD),
         "variance_scale": scales,
         "knot_count": np.isfinite(knots).sum(axis=1),
     }

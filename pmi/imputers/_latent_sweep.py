@@ -15,7 +15,6 @@ import numpy as np
 from pmi._typing import Array
 from pmi.imputers._jit import jit
 
-COEF_SD = 2.5
 BEND_SD = 0.75
 VARIANCE_SHAPE = 1.0
 
@@ -28,6 +27,7 @@ class Layout(NamedTuple):
     high: Array  # (n, q)
     depth: Array  # (n,)
     parents: Array  # (q, d + q): whether each coefficient is free
+    coef_sd: Array  # (d + q,): of the normal prior on each predictor's coefficients
     variance_scale: Array  # (q,): of the inverse-gamma prior, or 0 where the variance is fixed at 1
     knot_count: Array  # (q,)
     knots: Array  # (q, K): padded with infinity
@@ -240,13 +240,13 @@ def draw_regressions(
                 free[k], pull[k] = a, product[own, a] / variances[j]
                 for b in range(k + 1):
                     precision[k, b] = product[a, free[b]] / variances[j]
-                precision[k, k] += COEF_SD**-2
+                precision[k, k] += layout.coef_sd[a] ** -2
                 k += 1
         _draw_normal(precision, pull, k, rng)
         squares, size = product[own, own], 0.0
         for a in range(k):
             coef[j, free[a]] = pull[a]
-            size += (pull[a] / COEF_SD) ** 2
+            size += (pull[a] / layout.coef_sd[free[a]]) ** 2
             squares += pull[a] * (pull[a] * product[free[a], free[a]] - 2 * product[own, free[a]])
             for b in range(a):
                 squares += 2 * pull[a] * pull[b] * product[free[a], free[b]]
@@ -259,7 +259,7 @@ def draw_regressions(
         children, child_size = 0, 0.0
         for child in range(j + 1, q):
             children += layout.parents[child, own]
-            child_size += (coef[child, own] / COEF_SD) ** 2
+            child_size += (coef[child, own] / layout.coef_sd[own]) ** 2
         if used + k <= children:
             continue
         square = 2 * rng.standard_gamma((used + k - children) / 2) / (squares + size)

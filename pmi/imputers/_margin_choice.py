@@ -11,8 +11,8 @@ from pmi.imputers import _margins
 from pmi.imputers._margins import Margin, Numeric
 
 _UNBOUNDED = (-math.inf, math.inf)
-# A normal with a column's mean and spread puts over 1% of its draws below zero within this.
-_NEAR_ZERO = 2.33
+# A normal with a column's mean and spread puts over 0.1% of its draws below zero within this.
+_NEAR_ZERO = 3.1
 _MOST_ORDINAL_VALUES = 10
 
 

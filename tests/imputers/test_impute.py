@@ -184,7 +184,7 @@ def test_a_complete_table_comes_back_as_it_is():
         ({".imp": 1}, "holds imputations already"),
         ({"w": np.nan}, "'w' has no observed value"),
         ({"z": lambda d: d.z.mask(d.index == 4, np.inf)}, r"'z' is infinite in 1 row \(index 4\)"),
-        ({"g": lambda d: d.g.mask(d.index < 3)}, "'g' is categorical and has 3 missing cells"),
+        ({"g": lambda d: d.g.mask(d.index < 3)}, "'g' is categorical.*Latent"),
         ({"w": lambda d: d.x * 0 + 2}, "Every observed value of 'w' is 2"),
         ({"w": lambda d: d.y + 2 * d.z}, "'w' is an exact linear function of 'z', 'y'"),
         ({"y": lambda d: d.y.mask(d.g == "b")}, "'y' is never observed where 'g' is 'b'"),
@@ -194,7 +194,7 @@ def test_a_complete_table_comes_back_as_it_is():
 )
 def test_tables_that_cannot_be_imputed(table, change, message):
     with pytest.raises(pmi.PmiError, match=message):
-        pmi.impute(table.assign(**change), rng=1)
+        pmi.impute(table.assign(**change), model=pmi.imputers.Normal(), rng=1)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,87 @@
+"""Bias and coverage under MAR of the imputers that `pmi.impute` chooses for real types."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import pmi
+from studies._harness import binomial_band, replicate, runs, show
+
+N, M = 400, 10
+type Generator = Callable[[int, np.random.Generator], pd.DataFrame]
+
+
+def mixed_types(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Logistic, multinomial and Poisson draws, so that the latent model is only approximate."""
+    x = rng.normal(size=n)
+    b = rng.random(n) < special.expit(0.6 * x)
+    g = np.array(list("abc"))[
+        (np.outer(x, [0, 0.5, -0.5]) + rng.gumbel(size=(n, 3))).argmax(axis=1)
+    ]
+    o = np.digitize(0.6 * x + 0.5 * b + rng.logistic(size=n), [-1, 0.3, 1.5])
+    c = rng.poisson(np.exp(1 + 0.25 * x))
+    y = 0.4 * x + 0.5 * b + 0.4 * (g == "b") + 0.2 * o + 0.1 * c + rng.normal(size=n)
+    return pd.DataFrame({"x": x, "y": y, "b": b * 1.0, "g": g, "o": o * 1.0, "c": c * 1.0})
+
+
+def skewed(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """A log-normal and a gamma column, with a Gaussian copula."""
+    z = rng.multivariate_normal(np.zeros(4), 0.4 + 0.6 * np.eye(4), n)
+    gamma = special.gammaincinv(1.5, special.ndtr(z[:, 3]))
+    return pd.DataFrame({"x": z[:, 0], "y": z[:, 1], "u": np.exp(0.8 * z[:, 2]), "v": gamma})
+
+
+def categories(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    x, b = rng.integers(2, size=(2, n))
+    y = rng.random(n) < special.expit(-0.5 + 0.5 * x + 0.5 * b - x * b)
+    return pd.DataFrame({"x": x, "b": b, "y": y * 1}).astype("category")
+
+
+# The generator, the incomplete columns, the analysis and its family.
+SCENARIOS: dict[str, tuple[Generator, str, str, str]] = {
+    "mixed types": (mixed_types, "bgoc", "y ~ x + b + g + o + c", "gaussian"),
+    "skewed": (skewed, "uv", "y ~ x + log(u) + v", "gaussian"),
+    "categories": (categories, "b", "y ~ x * b", "binomial"),
+}
+
+
+def one(name: str, truth: pd.Series, rng: np.random.Generator) -> dict[tuple[str, str], float]:
+    """Each incomplete column loses about 25%, by the complete x and y."""
+    generator, columns, formula, family = SCENARIOS[name]
+    table = generator(N, rng)
+    risk = table[["x", "y"]].astype(float).sum(axis=1)
+    chance = special.expit(-1.2 + 0.7 * (risk - risk.mean()) / risk.std())
+    for column in columns:
+        table.loc[rng.random(N) < chance, column] = np.nan
+    imp = pmi.impute(table, m=M, rng=rng, progress=False)
+    pooled = pmi.pool(imp, formula, family=family).summary()
+    found = {
+        "error": pooled.estimate - truth,
+        "std_error": pooled.std_error,
+        "coverage": (pooled.ci_low <= truth) & (truth <= pooled.ci_high),
+        "converged": pd.Series(imp.provenance["convergence"]["converged"], truth.index),
+    }
+    return {(kind, term): float(v) for kind, column in found.items() for term, v in column.items()}
+
+
+def main() -> None:
+    count = runs(500)
+    for seed, (name, (generator, _, formula, family)) in enumerate(SCENARIOS.items()):
+        population = generator(2_000_000, np.random.default_rng(100 + seed))
+        whole = pmi.Imputations.from_frames([population] * 2)
+        truth = pmi.pool(whole, formula, family=family).summary().estimate
+        means = replicate(functools.partial(one, name, truth), count, seed).mean()
+        means.index = pd.MultiIndex.from_tuples(means.index)
+        table = {"bias / SE": means["error"] / means["std_error"], "coverage": means["coverage"]}
+        title = (
+            f"{name}: {count} data sets, {means['converged'].iloc[0]:.1%} converged; "
+            f"binomial band {binomial_band(0.95, count)}"
+        )
+        show(title, pd.DataFrame(table).T)
+
+
+if __name__ == "__main__":
+    main()
