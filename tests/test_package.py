@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "rules": set(),
     "data": set(),
     "io": {"data"},
-    "imputers": {"data"},
+    "imputers": {"data", "analyses"},
     "analyses": {"data", "rules"},
     "inference": {"data", "rules", "analyses"},
     "cli": {"data", "io", "imputers", "analyses", "inference"},

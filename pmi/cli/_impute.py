@@ -20,6 +20,12 @@ def impute(
     exclude: Annotated[
         list[str] | None, typer.Option(help="A column to carry along unmodelled. Repeatable.")
     ] = None,
+    analysis: Annotated[
+        str | None, typer.Option(help='Impute compatibly with this formula, such as "y ~ x * g".')
+    ] = None,
+    family: Annotated[
+        str | None, typer.Option(help="Its family: gaussian, binomial, poisson.")
+    ] = None,
     model: Annotated[
         str, typer.Option(help="auto, normal, latent or categorical. Options below imply theirs.")
     ] = "auto",
@@ -56,6 +62,8 @@ def impute(
             copula=copula,
             transform=log and dict.fromkeys(log, "log"),
         ),
+        analysis=analysis,
+        family=family,
         m=m,
         rng=seed,
         exclude=exclude or (),

@@ -1,7 +1,7 @@
 """Tables and their columns: what a valid table is, and what kind of thing each column holds."""
 
 import enum
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -112,3 +112,12 @@ def as_mask(given: object, index: pd.Index, what: str) -> Array:
 def describe_rows(index: pd.Index, positions: Array) -> str:
     """Count and name rows by their labels, for a message."""
     return f"{counted(len(positions), 'row')} (index {listing(index[positions].tolist())})"
+
+
+def with_columns(table: pd.DataFrame, columns: Mapping[Hashable, Array]) -> pd.DataFrame:
+    """A copy with new values in some columns, in their own dtypes where those can hold them."""
+    table = table.copy()
+    for name, values in columns.items():
+        dtype = table[name].dtype
+        table[name] = pd.array(values, dtype=float if dtype.kind in "iuf" else dtype)
+    return table

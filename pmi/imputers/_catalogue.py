@@ -5,8 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from pmi._errors import PmiError
+from pmi.analyses._glm import GLM
 from pmi.data._columns import is_numeric
 from pmi.imputers._categorical import Categorical, cell_count
+from pmi.imputers._compatible import Compatible
 from pmi.imputers._latent import Latent
 from pmi.imputers._margin_choice import is_plainly_normal
 from pmi.imputers._normal import Normal
@@ -36,4 +39,24 @@ def restore(specification: Mapping[str, Any]) -> Imputer | None:
     }
     kind = kinds.get(options.pop("name", ""))
     pairs = {name: dict(options[name]) for name in ("transform", "bounds") if name in options}
-    return kind(**options | pairs) if kind else None
+    analysis, family = options.pop("analysis", None), options.pop("family", None)
+    return compatible(kind(**options | pairs), analysis, family) if kind else None
+
+
+def compatible(model: Imputer | None, analysis: object, family: str | None) -> Imputer | None:
+    """`model`, made compatible with the analysis if there is one."""
+    if isinstance(analysis, GLM) and analysis.weights is None and family is None:
+        return compatible(model, analysis.formula, analysis.family)
+    if analysis is None and family is not None:
+        raise PmiError("family= describes the analysis. Give analysis= too, or remove it.")
+    if analysis is None:
+        return model
+    if not isinstance(analysis, str):
+        raise PmiError(
+            "analysis must be the formula of an unweighted linear, logistic or Poisson model."
+        )
+    if not isinstance(model, Latent | None):
+        raise PmiError(
+            "With analysis=, model can only be a Latent(), which describes the other columns."
+        )
+    return Compatible(analysis, family=family or "gaussian", margins=model or Latent())

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pmi._errors import PmiError, counted, listing, warn
 from pmi._typing import Array
-from pmi.data._columns import level_codes, observed_levels
+from pmi.data._columns import level_codes, observed_levels, with_columns
 from pmi.imputers._protocol import Draw, Imputer, Point
 
 if TYPE_CHECKING:
@@ -144,11 +144,8 @@ class _CategoricalModel:
         return {name: columns[name][missing[name]] for name in columns if missing[name].any()}
 
     def replicate(self, draw: Draw, rng: np.random.Generator) -> pd.DataFrame:
-        table = self._table.copy()
-        cells = rng.choice(len(self._cells), len(table), p=draw["probability"])
-        for name, values in self._values(cells).items():
-            table[name] = pd.array(values, dtype=table[name].dtype)
-        return table
+        cells = rng.choice(len(self._cells), len(self._table), p=draw["probability"])
+        return with_columns(self._table, self._values(cells))
 
     def log_likelihood(self, draw: Draw) -> Array:
         return np.log(self._possible @ draw["probability"])[self._kind]

@@ -43,7 +43,7 @@ def draw_cells(
         for chain, draw in chosen
     ]
     cells = {}
-    for name in [name for name in table if name in drawn[0]]:
+    for name in [name for name in table if drawn and name in drawn[0]]:
         rows = np.flatnonzero(table[name].isna())
         keep = wanted[name][rows] if name in wanted else np.ones(len(rows), dtype=bool)
         if keep.any():

@@ -13,9 +13,10 @@ from pmi._random import resolve_seed
 from pmi._results import strict_json
 from pmi._typing import Seed
 from pmi._version import __version__
+from pmi.analyses._glm import GLM
 from pmi.data._contents import Contents, Provenance
 from pmi.data._imputations import Imputations
-from pmi.imputers._catalogue import default_for
+from pmi.imputers._catalogue import compatible, default_for
 from pmi.imputers._filling import Where, draw_cells, read_where, warn_of_negative_draws
 from pmi.imputers._protocol import Imputer
 from pmi.imputers._roles import modelled_columns
@@ -27,6 +28,8 @@ def impute(
     table: pd.DataFrame,
     *,
     model: Imputer | None = None,
+    analysis: str | GLM | None = None,
+    family: str | None = None,
     m: int = 20,
     rng: Seed = None,
     exclude: Iterable[Hashable] | Hashable = None,
@@ -46,6 +49,9 @@ def impute(
     model
         An imputer from `pmi.imputers`. The default is chosen from the columns, and the printed
         result says which it was.
+    analysis, family
+        The formula that will be fitted, and "gaussian" (the default), "binomial" or "poisson".
+        It becomes part of the model, so that its interactions and nonlinear terms are respected.
     rng
         A seed or a NumPy Generator. The seed used is recorded in `imp.provenance`.
     exclude
@@ -71,6 +77,7 @@ def impute(
     max_sweeps = check_count("max_sweeps", max_sweeps, 100)
     if not isinstance(model, Imputer | None):
         raise PmiError(f"model must be an imputer such as pmi.imputers.Normal(), not {model!r}.")
+    model = compatible(model, analysis, family)
     modelled = modelled_columns(table, exclude)
     wanted = read_where(where, table)
     if not modelled.isna().any(axis=None):

@@ -10,21 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pmi._errors import PmiError, check_choice, counted, listing, warn
+from pmi._errors import PmiError, check_choice, listing
 from pmi._typing import Array
-from pmi.data._columns import check_columns
+from pmi.data._columns import check_columns, is_numeric, with_columns
 from pmi.imputers import _margin_choice
-from pmi.imputers._latent_state import LatentNormal, lay_out, rows_by_depth
-from pmi.imputers._margins import TRANSFORMS
-from pmi.imputers._predictors import Coding, unseen_levels
+from pmi.imputers._latent_block import Given, LatentBlock, by_missingness
+from pmi.imputers._margins import TRANSFORMS, Margin
 from pmi.imputers._protocol import Draw, Imputer, Point
 from pmi.imputers._roles import as_labels
 
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
-
-_MOST_LATENTS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +70,30 @@ class Latent(Imputer):
     def _bind(self, table: pd.DataFrame) -> "_LatentModel":
         return _LatentModel(table, self)
 
+    def _margins(self, table: pd.DataFrame, names: Sequence[Hashable]) -> dict[Hashable, Margin]:
+        listed = () if isinstance(self.copula, bool | None) else self.copula
+        for option, given in {
+            "copula": listed,
+            "transform": self.transform,
+            "bounds": self.bounds,
+        }.items():
+            check_columns(given, table.columns, option)
+            if others := [name for name in given if name not in names]:
+                raise PmiError(
+                    f"{option} names {listing(others)}, which has no missing cell or is the "
+                    "analysis's response, and so enters as it is. Remove it."
+                )
+        margins = {}
+        for name in names:
+            copula = None if self.copula is None else name in listed
+            if self.copula is True:
+                copula = is_numeric(table[name]) and table[name].nunique() > 2
+            bounds: Any = self.bounds.get(name)
+            margins[name] = _margin_choice.choose(
+                table[name], self.transform.get(name), bounds, copula
+            )
+        return margins
+
     def _specification(self) -> dict[str, Any]:
         # As pairs, because a JSON object's keys could not hold a column labelled by a number.
         pairs = {name: list(getattr(self, name).items()) for name in ("transform", "bounds")}
@@ -99,116 +120,49 @@ class _LatentModel:
 
     def __init__(self, table: pd.DataFrame, options: Latent) -> None:
         self.terms: tuple[tuple[Hashable, ...], ...] = tuple((name,) for name in table)
-        holes = table.isna().sum()
-        # The most incomplete columns come last, where their missing cells integrate out.
-        names = list(holes[holes > 0].sort_values(kind="stable").index)
-        listed = () if isinstance(options.copula, bool | None) else options.copula
-        for option, given in {
-            "copula": listed,
-            "transform": options.transform,
-            "bounds": options.bounds,
-        }.items():
-            check_columns(given, table.columns, option)
-            if complete := [name for name in given if name not in names]:
-                raise PmiError(
-                    f"{option} names {listing(complete)}, which has no missing cell and so enters "
-                    "as it is. Remove it; to predict from its log, put the log in the table."
-                )
-        self._margins = {name: self._margin(table[name], options) for name in names}
-        latents = [latent for margin in self._margins.values() for latent in margin.names]
-        if len(latents) > _MOST_LATENTS:
-            raise PmiError(
-                f"The incomplete columns need {counted(len(latents), 'latent variable')}, above "
-                f"the limit of {_MOST_LATENTS}. Merge rare levels, or exclude some columns."
-            )
-        given = table.drop(columns=names)
-        self._latents, self._coding = latents, Coding(given)
-        spreads = np.where(self._coding.is_level, 1.0, self._coding.matrix(given).std(axis=0))
-        self._spreads = np.where(spreads > 0, spreads, 1.0)
-        self._state = LatentNormal(lay_out(self._read(table), [*self._margins.values()]))
-        for name in names:
-            for other, levels in unseen_levels(given, table[name].notna().to_numpy()):
-                warn(
-                    f"{name!r} is never observed where {other!r} is {listing(levels)}, so its "
-                    "imputations there come from a wide prior. Merge that level with another."
-                )
-        kinds = ", ".join(f"{n!r} ({self._margins[n].description})" for n in table if n in names)
-        self.description = f"Latent normal model for {kinds}"
-        self.description += f"; linear in {listing(given, 12)}." if given.shape[1] else "."
-
-    def _read(self, table: pd.DataFrame) -> dict[str, Array]:
-        edges = [margin.edges(table[name]) for name, margin in self._margins.items()]
-        self._table, self._log_jacobian = table, sum(e.log_jacobian for e in edges)
-        low, high = np.hstack([e.low for e in edges]), np.hstack([e.high for e in edges])
-        rows, self._order = rows_by_depth(self._coding.matrix(table) / self._spreads, low, high)
-        return rows
+        names = [name for name in by_missingness(table) if table[name].hasnans]
+        margins = options._margins(table, names)
+        self._table, self._given = table, Given(table, names)
+        self._block = LatentBlock(table, margins, self._given.matrix(table), self._given.names)
+        given = f"; linear in {listing(self._given.columns, 12)}" if self._given.columns else ""
+        self.description = f"Latent normal model for {self._block.description}{given}."
 
     def for_rows(self, table: pd.DataFrame) -> "_LatentModel":
         other = copy.copy(self)
-        other._state = LatentNormal(self._state.layout._replace(**other._read(table)))
+        other._table, other._block = table, self._block.for_rows(table, self._given.matrix(table))
         return other
-
-    @staticmethod
-    def _margin(column: pd.Series, options: Latent) -> Any:
-        name, copula = column.name, options.copula
-        if copula is True:
-            copula = column.dtype.kind in "iuf" and column.nunique() > 2
-        elif copula:
-            copula = name in copula
-        bounds: Any = options.bounds.get(name)
-        wanted = None if copula is None else bool(copula)
-        return _margin_choice.choose(column, options.transform.get(name), bounds, wanted)
 
     def build(self) -> "pm.Model":
         from pmi.imputers._latent_pymc import build_model
 
-        return build_model(self._state)
+        return build_model(self._block.state)
 
     def step(self, model: "pm.Model") -> Any:
         from pmi.imputers._steps import SweepStep
 
-        return SweepStep(model.value_vars, sweep=self._state.sweep, model=model)
+        return SweepStep(model.value_vars, sweep=self._block.state.sweep, model=model)
 
     def start(self, rng: np.random.Generator) -> Point:
-        return self._state.start(rng)
+        return self._block.state.start(rng)
 
     def report(self, points: Mapping[str, Array]) -> "xr.Dataset":
         import xarray as xr
 
-        state, latents = self._state, self._latents
-        terms = [*self._coding.names, *latents]
-        labels = {
-            "coef": (
-                "link",
-                [f"{latents[j]} ~ {terms[a]}" for j, a in np.argwhere(state.layout.parents)],
-            ),
-            "variance": ("response", [latents[j] for j in np.flatnonzero(state.free_variances)]),
-            "bend": ("knot", [f"{latents[j]} {k + 1}" for j, k in np.argwhere(state.free_bends)]),
-        }
-        variables = {name: (("chain", "draw", labels[name][0]), v) for name, v in points.items()}
-        return xr.Dataset(variables, dict(labels[name] for name in points))
+        return xr.Dataset(self._block.variables(points))
 
     def review(self, posterior: "xr.Dataset") -> None:
         """The priors are proper, so there is nothing for them to hide."""
 
-    def _columns(self, working: Array) -> dict[Hashable, Array]:
-        working = working[np.argsort(self._order)]
-        ends = np.cumsum([len(margin.names) for margin in self._margins.values()])
-        parts = zip(self._margins.items(), np.split(working, ends[:-1], axis=1), strict=True)
-        return {name: margin.values(part) for (name, margin), part in parts}
-
     def draw_missing(self, draw: Draw, rng: np.random.Generator) -> dict[Hashable, Array]:
-        columns = self._columns(self._state.draw_given_data(self._state.unpack(draw), rng))
+        state = self._block.state
+        columns = self._block.columns(state.draw_given_data(state.unpack(draw), rng))
         return {name: values[self._table[name].isna()] for name, values in columns.items()}
 
     def replicate(self, draw: Draw, rng: np.random.Generator) -> pd.DataFrame:
-        table = self._table.copy()
-        for name, values in self._columns(
-            self._state.draw_anew(self._state.unpack(draw), rng)
-        ).items():
-            table[name] = pd.array(values, dtype=table[name].dtype)
-        return table
+        state = self._block.state
+        return with_columns(
+            self._table, self._block.columns(state.draw_anew(state.unpack(draw), rng))
+        )
 
     def log_likelihood(self, draw: Draw) -> Array:
-        density = self._state.log_density(self._state.unpack(draw))[np.argsort(self._order)]
-        return density + self._log_jacobian
+        return self._block.log_likelihood(self._block.state, draw)

@@ -20,11 +20,13 @@ _SETTLING_SWEEPS = 100
 _INTEGRATION_POINTS = 128
 
 
-def rows_by_depth(x: Array, low: Array, high: Array) -> tuple[dict[str, Array], Array]:
+def rows_by_depth(
+    x: Array, low: Array, high: Array, whole_rows: bool = False
+) -> tuple[dict[str, Array], Array]:
     """The part of a layout that concerns rows, and the table's row behind each of them."""
-    depth = np.where(np.isfinite(low) | np.isfinite(high), np.arange(low.shape[1]) + 1, 0).max(
-        axis=1
-    )
+    depth = np.where(
+        np.isfinite(low) | np.isfinite(high) | whole_rows, np.arange(low.shape[1]) + 1, 0
+    ).max(axis=1)
     order = np.argsort(-depth, kind="stable")
     parts = {"x": x, "low": low, "high": high, "depth": depth}
     return {name: np.ascontiguousarray(part[order]) for name, part in parts.items()}, order
@@ -99,6 +101,7 @@ class LatentNormal:
         self.exact = layout.low == layout.high
         self.reached = np.arange(self.q) < layout.depth[:, None]
         self.unknown = self.reached & ~self.exact
+        self._free = ~(np.isfinite(layout.low) | np.isfinite(layout.high))
         self._unknown_cells = np.flatnonzero(self.unknown)
         self._typical = typical_values(layout.low, layout.high)
         self._flexible = np.flatnonzero(layout.knot_count).tolist()
@@ -173,32 +176,79 @@ class LatentNormal:
         )
         return self.pack(parameters, self._feasible(self.lines(parameters)))
 
+    def latents(self, point: Mapping[str, Array]) -> Array:
+        """A point's latents; if it has none, some that agree with the data."""
+        z = self._feasible(self.lines(self.unpack(point)))
+        if "latent" in point:
+            z.put(self._unknown_cells, point["latent"])
+        return z
+
     def sweep(self, point: Point, rng: np.random.Generator) -> Point:
-        parameters = self.unpack(point)
-        lines = self.lines(parameters)
-        z = self._feasible(lines)
-        z.put(self._unknown_cells, point.get("latent", ()))
-        means, _, precisions = self._joint(parameters)
-        kernel.draw_latents(self.layout, z, means, precisions, lines, rng)
-        for j in self._flexible:
-            kernel.draw_bends(self.layout, j, z, means, precisions, parameters.bends[j], rng)
-        kernel.draw_regressions(self.layout, z, parameters.coef, parameters.variances, rng)
-        if not np.isfinite(parameters.coef).all():
+        return self.step(point, self.latents(point), rng)
+
+    def step(
+        self,
+        point: Point,
+        z: Array,
+        rng: np.random.Generator,
+        *,
+        hold_missing: bool = False,
+        parameters: bool = True,
+    ) -> Point:
+        """Update `z` in place, and the `parameters`. Held cells keep their values in the table."""
+        current, layout = self.unpack(point), self.layout
+        lines, (means, _, precisions) = self.lines(current), self._joint(current)
+        if hold_missing:
+            held = self.to_working(z, lines)
+            low, high = (np.where(self._free, held, side) for side in (layout.low, layout.high))
+            layout = layout._replace(low=low, high=high)
+        kernel.draw_latents(layout, z, means, precisions, lines, rng)
+        if parameters:
+            for j in self._flexible:
+                kernel.draw_bends(layout, j, z, means, precisions, current.bends[j], rng)
+            kernel.draw_regressions(layout, z, current.coef, current.variances, rng)
+        if not np.isfinite(current.coef).all():
             raise np.linalg.LinAlgError("A regression of the latent model is singular.")
-        return self.pack(parameters, z)
+        return self.pack(current, z)
+
+    def propose(self, point: Point, z: Array, rng: np.random.Generator) -> Array:
+        """New latents for the missing cells, by a move that is reversible under this model.
+
+        Half of the rows get a fresh draw given their other latents, and the rest a short step.
+        """
+        current = self.unpack(point)
+        lines, (means, _, precisions) = self.lines(current), self._joint(current)
+        open_ = np.where(self._free, np.inf, 0.0)
+        layout, first, second = self.layout._replace(low=-open_, high=open_), z.copy(), z.copy()
+        for fresh in (first, second):
+            kernel.draw_latents(layout, fresh, means, precisions, lines, rng)
+        # Weights that sum to 1, as do their squares, keep the mean and the variance.
+        kept = rng.choice([0.0, 0.0, 0.8, 0.98], (self.n, 1))
+        spread = np.sqrt((1 - kept) * (1 + 3 * kept)) / 2
+        mixed = kept * z + (1 - kept) * (first + second) / 2 + spread * (first - second)
+        return np.where(self._free, mixed, z)
+
+    def latent_density(self, point: Point) -> Array:
+        """By row, the log density of a point's latents, less what does not involve predictors."""
+        current, z = self.unpack(point), self.latents(point)
+        residuals = z - np.hstack([self.layout.x, z]) @ current.coef.T
+        return -(residuals**2 * self.reached) @ (0.5 / current.variances)
 
     def draw_given_data(self, parameters: Parameters, rng: np.random.Generator) -> Array:
         """Working values of every cell. Rows are independent here, so they settle quickly."""
         lines = self.lines(parameters)
         z, (means, _, precisions) = self._feasible(lines), self._joint(parameters)
-        in_intervals = (np.isfinite(self.layout.low) | np.isfinite(self.layout.high)) & ~self.exact
-        for _ in range(_SETTLING_SWEEPS if in_intervals.any() else 1):
+        for _ in range(_SETTLING_SWEEPS if (~self._free & ~self.exact).any() else 1):
             kernel.draw_latents(self.layout, z, means, precisions, lines, rng)
+        return self.finish(parameters, z, rng)
+
+    def finish(self, parameters: Parameters, z: Array, rng: np.random.Generator) -> Array:
+        """Draw the latents that were integrated out, and return all on the working scale."""
         for j in range(self.q):
             rows = ~self.reached[:, j]
             mean = np.hstack([self.layout.x[rows], z[rows]]) @ parameters.coef[j]
             z[rows, j] = rng.normal(mean, math.sqrt(parameters.variances[j]))
-        return self.to_working(z, lines)
+        return self.to_working(z, self.lines(parameters))
 
     def draw_anew(self, parameters: Parameters, rng: np.random.Generator) -> Array:
         means, root, _ = self._joint(parameters)

@@ -126,7 +126,7 @@ def test_the_row_likelihood_is_the_law_of_the_replicates():
     bound = pmi.imputers.Latent()._bind(table)
     point = bound.start(rng)
     for _ in range(50):
-        point = bound._state.sweep(point, rng)
+        point = bound._block.state.sweep(point, rng)
     replicates = pd.concat([bound.replicate(point, rng) for _ in range(100)])
     cells = replicates[replicates.y < 1].groupby(["g", "o"], observed=False).size()
     # The density of y, integrated up to 1 by the midpoint rule on the log scale.
