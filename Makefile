@@ -3,7 +3,7 @@ BIN := .venv/bin
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 STUDIES ?= $(basename $(notdir $(wildcard studies/[a-z]*.py)))
 
-.PHONY: demo test lint studies check-install
+.PHONY: demo test lint studies bench check-install
 
 demo: .venv/installed
 	$(BIN)/pmi demo
@@ -18,6 +18,9 @@ lint: .venv/installed-dev
 
 studies: .venv/installed-dev
 	for name in $(STUDIES); do $(ONE_THREAD) $(BIN)/python -m studies.$$name || exit 1; done
+
+bench: .venv/installed
+	$(ONE_THREAD) $(BIN)/python benchmarks/mixed_types.py
 
 check-install: .venv/installed-dev
 	scripts/check-install

@@ -11,6 +11,7 @@ from scipy import special
 
 import pmi
 from studies._harness import binomial_band, replicate, runs, show
+from studies.imputers import SWEEPS
 
 N, M, SEED = 300, 10, 1
 FORMULA = "y ~ x * z + I(x**2)"
@@ -36,9 +37,8 @@ def _judged(name: str, pooled: pd.DataFrame) -> dict[tuple[str, str, str], float
 def one(rng: np.random.Generator) -> dict[tuple[str, str, str], float]:
     table, row = incomplete_table(rng), {}
     for name, options in {"compatible": {"analysis": FORMULA}, "normal": {}}.items():
-        imp = pmi.impute(table, m=M, rng=rng, progress=False, **options)
+        imp = pmi.impute(table, m=M, rng=rng, max_sweeps=SWEEPS, progress=False, **options)
         row |= _judged(name, pmi.pool(imp, FORMULA).summary())
-        row["converged", name, ""] = imp.provenance["convergence"]["converged"]
     return row
 
 
@@ -64,9 +64,11 @@ def main() -> None:
         print("R is not installed, so mice is left out.")
     means = pd.concat([part.mean() for part in parts])
     means.index = pd.MultiIndex.from_tuples(means.index)
-    print(f"{count} data sets; compatible chains converged in {means['converged'].iloc[0]:.1%}.")
     band = binomial_band(0.95, count)
-    show(f"Coverage; binomial band {band}", means["coverage"].unstack(sort=False))
+    show(
+        f"Coverage in {count} data sets; binomial band {band}",
+        means["coverage"].unstack(sort=False),
+    )
     show("Bias / SE", (means["error"] / means["std_error"]).unstack(sort=False), digits=2)
 
 

@@ -1,0 +1,60 @@
+"""Seconds per effective draw on 1,000 rows of 10 mixed columns: pmi beside R's jomo."""
+
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+from scipy import special
+
+import pmi
+
+
+def incomplete_table() -> pd.DataFrame:
+    """Correlations 0.5^|i − j|; 15% of the cells are missing, by the first column."""
+    rng = np.random.default_rng(0)
+    z = rng.multivariate_normal(
+        np.zeros(10), 0.5 ** abs(np.subtract.outer(range(10), range(10))), 1000
+    )
+    table = pd.DataFrame(z).add_prefix("x")
+    for name, cuts in {"x2": [0], "x4": [0.5], "x6": [-0.5, 0.5], "x8": [-1, 0, 1]}.items():
+        codes = np.digitize(table[name], cuts)
+        table[name] = pd.Categorical.from_codes(codes, list("abcd"[: len(cuts) + 1]), name == "x8")
+    lost = rng.random(table.shape) < special.expit(z[:, :1] - 2)
+    lost[:, 0] = False
+    return table.mask(lost)
+
+
+def by_pmi(table: pd.DataFrame) -> tuple[float, float]:
+    pmi.impute(table, m=2, rng=0, progress=False)  # Warms the caches.
+    start = time.perf_counter()
+    imp = pmi.impute(table, m=20, rng=1, progress=False)
+    print(imp)
+    return time.perf_counter() - start, imp.provenance["convergence"]["ess_bulk"]
+
+
+def by_jomo(table: pd.DataFrame) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        given, found = Path(folder, "in.csv"), Path(folder, "out.csv")
+        table.to_csv(given, index=False, na_rep="NA")
+        command = ["Rscript", Path(__file__).with_suffix(".R"), given, found]
+        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        draws = pd.read_csv(found).to_numpy()[800:].T  # The same share of warm-up as pmi's.
+    sizes = array_stats.ess(draws[draws.std(axis=1) > 1e-9][:, None, :], method="bulk")
+    return float(output.split()[-1]), float(sizes.min())
+
+
+def main() -> None:
+    table, rates = incomplete_table(), {}
+    for name, run in {"pmi": by_pmi, "jomo": by_jomo}.items():
+        seconds, size = run(table)
+        rates[name] = size / seconds
+        print(f"{name}: {seconds:.1f} s, least bulk ESS {size:.0f}")
+    print(f"pmi gives {rates['pmi'] / rates['jomo']:.0f} times jomo's effective draws a second.")
+
+
+if __name__ == "__main__":
+    main()
