@@ -14,21 +14,21 @@ from pmi._version import __version__ as __version__
 _MODULES = ("analyses", "datasets", "imputers")
 _HOMES = {
     "ConfidenceRegion": "inference._inversion",
-    "CorrectedRatio": "inference._corrected_ratio",
-    "ExactNormal": "inference._exact_normal",
+    "CorrectedRatio": "inference._selection._corrected_ratio",
+    "ExactNormal": "inference._selection._exact_normal",
     "Imputations": "data._imputations",
     "MissingInformation": "inference._missing_information",
-    "ModelComparison": "inference._compare",
+    "ModelComparison": "inference._selection._compare",
     "PValueFunction": "inference._inversion",
     "Pooled": "inference._pooled",
-    "Selection": "inference._select",
+    "Selection": "inference._selection._select",
     "Table": "_results",
     "TestResult": "inference._test_result",
     "anova": "inference._anova",
-    "compare": "inference._compare",
-    "corrected_likelihood_ratio": "inference._corrected_ratio",
+    "compare": "inference._selection._compare",
+    "corrected_likelihood_ratio": "inference._selection._corrected_ratio",
     "equal_odds_test": "inference._equal_odds",
-    "exact_normal": "inference._exact_normal",
+    "exact_normal": "inference._selection._exact_normal",
     "impute": "imputers._impute",
     "impute_new": "imputers._new_rows",
     "load": "io._store",
@@ -43,7 +43,7 @@ _HOMES = {
     "r_squared": "inference._predict",
     "read_imputations": "io._layouts",
     "read_table": "io._tables",
-    "select": "inference._select",
+    "select": "inference._selection._select",
     "stacked_test": "inference._devices",
     "tipping_point": "inference._tipping_point",
 }
@@ -61,16 +61,8 @@ if _TYPE_CHECKING:
     from pmi.inference._anova import anova as anova
     from pmi.inference._bare_statistics import median_p as median_p
     from pmi.inference._bare_statistics import pool_statistics as pool_statistics
-    from pmi.inference._compare import ModelComparison as ModelComparison
-    from pmi.inference._compare import compare as compare
-    from pmi.inference._corrected_ratio import CorrectedRatio as CorrectedRatio
-    from pmi.inference._corrected_ratio import (
-        corrected_likelihood_ratio as corrected_likelihood_ratio,
-    )
     from pmi.inference._devices import stacked_test as stacked_test
     from pmi.inference._equal_odds import equal_odds_test as equal_odds_test
-    from pmi.inference._exact_normal import ExactNormal as ExactNormal
-    from pmi.inference._exact_normal import exact_normal as exact_normal
     from pmi.inference._inversion import ConfidenceRegion as ConfidenceRegion
     from pmi.inference._inversion import PValueFunction as PValueFunction
     from pmi.inference._inversion import pvalue_function as pvalue_function
@@ -82,8 +74,16 @@ if _TYPE_CHECKING:
     from pmi.inference._pooled import Pooled as Pooled
     from pmi.inference._predict import predict as predict
     from pmi.inference._predict import r_squared as r_squared
-    from pmi.inference._select import Selection as Selection
-    from pmi.inference._select import select as select
+    from pmi.inference._selection._compare import ModelComparison as ModelComparison
+    from pmi.inference._selection._compare import compare as compare
+    from pmi.inference._selection._corrected_ratio import CorrectedRatio as CorrectedRatio
+    from pmi.inference._selection._corrected_ratio import (
+        corrected_likelihood_ratio as corrected_likelihood_ratio,
+    )
+    from pmi.inference._selection._exact_normal import ExactNormal as ExactNormal
+    from pmi.inference._selection._exact_normal import exact_normal as exact_normal
+    from pmi.inference._selection._select import Selection as Selection
+    from pmi.inference._selection._select import select as select
     from pmi.inference._test_result import TestResult as TestResult
     from pmi.inference._tipping_point import tipping_point as tipping_point
     from pmi.io._layouts import read_imputations as read_imputations

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmi.inference import _criteria
+from pmi.inference._selection import _criteria
 
 
 def choices(

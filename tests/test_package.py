@@ -33,7 +33,7 @@ def imported_modules(path):
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_run_one_way(layer):
-    for path in (ROOT / "pmi" / layer).glob("*.py"):
+    for path in (ROOT / "pmi" / layer).rglob("*.py"):
         names = [name.split(".") for name in imported_modules(path)]
         layers = {parts[1] for parts in names if parts[0] == "pmi" and len(parts) > 1}
         assert layers & set(MAY_IMPORT) <= MAY_IMPORT[layer] | {layer}, path

@@ -3,14 +3,14 @@
 import dataclasses
 
 from pmi._errors import check_choice
-from pmi.analyses._cox import Cox
 from pmi.analyses._glm import GLM
-from pmi.analyses._mixed import Mixed
-from pmi.analyses._mixed_formula import has_random_terms
+from pmi.analyses._multilevel._mixed import Mixed
+from pmi.analyses._multilevel._mixed_formula import has_random_terms
 from pmi.analyses._multinomial import Multinomial
 from pmi.analyses._negative_binomial import NegativeBinomial
 from pmi.analyses._ordinal import Ordinal
 from pmi.analyses._regression import FormulaAnalysis
+from pmi.analyses._survival._cox import Cox
 
 _OTHERS: dict[str, type[FormulaAnalysis]] = {
     "negative_binomial": NegativeBinomial,

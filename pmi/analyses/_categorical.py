@@ -7,9 +7,9 @@ import numpy as np
 
 from pmi._errors import PmiError, counted, listing
 from pmi._typing import Array
-from pmi.analyses._design import Design
-from pmi.analyses._encoder import Encoder
-from pmi.analyses._formula import Sides
+from pmi.analyses._formulas._design import Design
+from pmi.analyses._formulas._encoder import Encoder
+from pmi.analyses._formulas._formula import Sides
 from pmi.analyses._protocol import Fit, FitFailure, Stack
 from pmi.analyses._row_likelihood import Rowwise
 from pmi.data._contents import Contents

@@ -7,7 +7,7 @@ from scipy import special
 
 from pmi._errors import PmiError, listing, warn
 from pmi._typing import Array
-from pmi.analyses._design import Design
+from pmi.analyses._formulas._design import Design
 
 
 class Family(abc.ABC):

@@ -6,8 +6,8 @@ import pandas as pd
 
 from pmi._errors import check_choice
 from pmi._typing import Array
-from pmi.analyses._design import Design, Rows
 from pmi.analyses._families import Binomial, Family, Poisson
+from pmi.analyses._formulas._design import Design, Rows
 from pmi.analyses._linear import Linear
 from pmi.analyses._protocol import BoundAnalysis, Derivatives, Predictor
 from pmi.analyses._regression import FormulaAnalysis

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 
 from pmi._errors import PmiError, suggestion
-from pmi.analyses._log_linear import LogLinear
+from pmi.analyses._formulas._terms import Terms
+from pmi.analyses._formulas._variables import column_labels
+from pmi.analyses._multivariate._log_linear import LogLinear
 from pmi.analyses._protocol import Analysis
 from pmi.analyses._regression import FormulaAnalysis
-from pmi.analyses._terms import Terms
-from pmi.analyses._variables import column_labels
 from pmi.data._contents import Contents
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmi._errors import PmiError, listing
 from pmi._typing import Array
-from pmi.analyses._design import Design, Rows
+from pmi.analyses._formulas._design import Design, Rows
 from pmi.analyses._protocol import Derivatives, Fit, FitFailure, Predictor, Stack
 from pmi.analyses._regression import Regression
 

@@ -11,7 +11,7 @@ from scipy import special
 from pmi._errors import PmiError, suggestion
 from pmi._typing import Array
 from pmi.analyses._categorical import Categorical, level_name
-from pmi.analyses._design import Rows
+from pmi.analyses._formulas._design import Rows
 from pmi.analyses._protocol import (
     BoundAnalysis,
     Derivatives,

@@ -8,8 +8,8 @@ import pandas as pd
 from pmi._errors import listing, warn
 from pmi._typing import Array
 from pmi.analyses import _gamma_poisson
-from pmi.analyses._design import Design, Rows
 from pmi.analyses._families import Poisson
+from pmi.analyses._formulas._design import Design, Rows
 from pmi.analyses._newton import NoMaximum, maximise
 from pmi.analyses._protocol import BoundAnalysis, Derivatives, Fit, Predictor, Stack
 from pmi.analyses._regression import FormulaAnalysis

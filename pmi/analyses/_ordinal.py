@@ -11,8 +11,8 @@ from scipy import linalg, special
 from pmi._errors import PmiError, listing
 from pmi._typing import Array
 from pmi.analyses._categorical import Categorical
-from pmi.analyses._design import Rows
-from pmi.analyses._encoder import Encoder
+from pmi.analyses._formulas._design import Rows
+from pmi.analyses._formulas._encoder import Encoder
 from pmi.analyses._protocol import (
     BoundAnalysis,
     Derivatives,

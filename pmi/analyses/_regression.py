@@ -9,10 +9,10 @@ import numpy as np
 from scipy import linalg
 
 from pmi._errors import PmiError
-from pmi.analyses import _formula
-from pmi.analyses._design import Design
+from pmi.analyses._formulas import _formula
+from pmi.analyses._formulas._design import Design
+from pmi.analyses._formulas._variables import column_labels
 from pmi.analyses._protocol import Analysis, BoundAnalysis, Embedding, LinearEmbedding
-from pmi.analyses._variables import column_labels
 from pmi.data._contents import Contents
 
 # Families whose likelihoods are densities of the same kind, so that their criteria compare.

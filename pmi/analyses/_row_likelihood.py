@@ -8,7 +8,7 @@ import numpy as np
 
 from pmi._errors import listing
 from pmi._typing import Array
-from pmi.analyses._design import Rows
+from pmi.analyses._formulas._design import Rows
 from pmi.analyses._newton import NoMaximum, maximise
 from pmi.analyses._protocol import Derivatives, Fit, FitFailure, Stack
 from pmi.analyses._regression import Regression

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from pmi.analyses._hierarchy import Hierarchy
-from pmi.analyses._log_linear import LogLinear
-from pmi.analyses._multivariate_normal import MultivariateNormal
+from pmi.analyses._multivariate._log_linear import LogLinear
+from pmi.analyses._multivariate._multivariate_normal import MultivariateNormal
 from pmi.analyses._protocol import Analysis
 from pmi.analyses._regression import FormulaAnalysis
 from pmi.data._contents import Contents

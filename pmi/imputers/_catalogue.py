@@ -9,11 +9,11 @@ from pmi._errors import PmiError
 from pmi.analyses._glm import GLM
 from pmi.data._columns import is_numeric
 from pmi.imputers._categorical import Categorical, cell_count
-from pmi.imputers._compatible import Compatible
-from pmi.imputers._latent import Latent
-from pmi.imputers._margin_choice import is_plainly_normal
-from pmi.imputers._normal import Normal
+from pmi.imputers._joint_normal._normal import Normal
+from pmi.imputers._latent_normal._latent import Latent
+from pmi.imputers._latent_normal._margin_choice import is_plainly_normal
 from pmi.imputers._protocol import Imputer
+from pmi.imputers._with_analysis._compatible import Compatible
 
 # With this many rows a cell, Jeffreys' prior weighs no more than 1% of the table.
 _ROWS_PER_CELL = 50

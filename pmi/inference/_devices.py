@@ -12,8 +12,8 @@ from pmi._errors import PmiError, check_count
 from pmi.data._columns import check_columns
 from pmi.data._imputations import Imputations, contents_of
 from pmi.inference import _binding, _methods
-from pmi.inference._corrected_ratio import CorrectedRatio
 from pmi.inference._evidence import Evidence
+from pmi.inference._selection._corrected_ratio import CorrectedRatio
 from pmi.inference._test_result import TestResult
 from pmi.rules._stacked import Device, Stack
 

@@ -6,7 +6,8 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import pmi
-from pmi.analyses import Cox, _cox
+from pmi.analyses import Cox
+from pmi.analyses._survival import _cox
 from pmi.data._imputations import contents_of
 from pmi.inference._comparison import Comparison
 from tests.analyses import likelihoods as check

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import pmi
-from pmi.analyses import _design
+from pmi.analyses._formulas import _design
 from pmi.inference._binding import bind
 from tests.support import complete_table, hot_deck, stack
 

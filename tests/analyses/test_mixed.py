@@ -10,7 +10,7 @@ from scipy import linalg, stats
 
 import pmi
 from pmi.analyses import GLM, Mixed
-from pmi.analyses._mixed_formula import has_random_terms
+from pmi.analyses._multilevel._mixed_formula import has_random_terms
 from pmi.data._imputations import contents_of
 from tests.support import FIXTURES, hot_deck, stack
 

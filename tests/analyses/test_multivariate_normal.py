@@ -9,8 +9,8 @@ import pytest
 from scipy import optimize, stats
 
 import pmi
-from pmi.analyses import _column_moments
-from pmi.analyses._multivariate_normal import MultivariateNormal as Normal
+from pmi.analyses._multivariate import _column_moments
+from pmi.analyses._multivariate._multivariate_normal import MultivariateNormal as Normal
 from pmi.analyses._protocol import CurvedEmbedding, LinearEmbedding
 from pmi.inference._binding import bind
 from pmi.inference._comparison import Comparison

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import pmi
-from pmi.imputers._normal_gibbs import NormalGibbs
+from pmi.imputers._joint_normal._normal_gibbs import NormalGibbs
 from tests.support import complete_table
 
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import pmi
-from pmi.imputers import _latent_sweep as kernel
-from pmi.imputers._latent_state import LatentNormal, Parameters, rows_by_depth
+from pmi.imputers._latent_normal import _latent_sweep as kernel
+from pmi.imputers._latent_normal._latent_state import LatentNormal, Parameters, rows_by_depth
 
 N = 8
 # A probit, a copula column seen exactly, an ordinal one, and a second probit.
@@ -91,7 +91,7 @@ def test_truncated_normal_draws(edges):
 
 
 def test_the_pymc_logp_is_the_density_that_the_data_came_from():
-    from pmi.imputers._latent_pymc import build_model
+    from pmi.imputers._latent_normal._latent_pymc import build_model
 
     state, point = from_the_prior(np.random.default_rng(2))
     with pytensor.config.change_flags(mode="FAST_COMPILE"):

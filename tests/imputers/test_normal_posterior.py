@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pmi
-from pmi.imputers._normal_gibbs import unpack
+from pmi.imputers._joint_normal._normal_gibbs import unpack
 
 # Monte Carlo standard errors allowed: over 100 comparisons, a false alarm once in 150 seeds.
 ERRORS = 4

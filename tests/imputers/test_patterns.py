@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pmi.imputers._patterns import CompressedRows, PatternRows
+from pmi.imputers._joint_normal._patterns import CompressedRows, PatternRows
 
 
 @pytest.fixture

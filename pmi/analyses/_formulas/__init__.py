@@ -1,0 +1,1 @@
+"""Formulas: their text, their terms, and their rows in any stack."""

@@ -1,0 +1,211 @@
+"""One side of a formula as a numeric matrix, with levels, knots and centring fixed once."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from pmi._errors import PmiError, counted, listing
+from pmi._typing import Array
+from pmi.analyses._formulas import _formula
+from pmi.analyses._formulas._expressions import CONTEXT
+from pmi.analyses._formulas._terms import Terms
+from pmi.analyses._formulas._variables import Variables, column_labels, logical_columns
+from pmi.data._columns import describe_rows
+from pmi.data._contents import Contents
+
+# More levels than this come from a measurement or an id, and would exhaust the memory.
+_MAX_LEVELS = 2000
+
+
+class Encoder:
+    """With `as_numbers`, a condition is one column of 0 and 1 and not a factor."""
+
+    def __init__(self, contents: Contents, text: str, *, as_numbers: bool = False) -> None:
+        self._contents, self._text = contents, text.removeprefix("0 + ")
+        logical = None if as_numbers else logical_columns(contents)
+        self._terms = Terms(text, column_labels(contents), logical)
+        self._readings = self._terms.readings
+        readings = self._readings.values()
+        self.columns = tuple(dict.fromkeys(name for r in readings for name in r.columns))
+        as_levels = set(self.columns).difference(*(r.computed for r in readings))
+        self.variables = Variables(contents, self.columns, as_levels)
+        self.rowwise = all(reading.rowwise for reading in readings)
+        self._compared = [self.of_expression(contents, e) for r in readings for e in r.compared]
+        self._spec = self._learn(self._terms.formula)
+        self.names = tuple(self._terms.restore(name) for name in self._spec.column_names)
+        self.terms: dict[Term, slice] = dict(self._spec.term_slices)
+        self._products = self._plain_products()
+
+    @classmethod
+    def of_expression(cls, contents: Contents, text: str) -> Self:
+        """One column or expression, with no intercept: a categorical has a column a level."""
+        if not isinstance(text, str):
+            raise PmiError(f"Expected the name of a column, not a {type(text).__name__}.")
+        term = _formula.expression(text, column_labels(contents))
+        return cls(contents, f"0 + {term}", as_numbers=True)
+
+    def levels(self) -> list[Any] | None:
+        """The levels of a formula's one categorical factor, such as a response."""
+        found = [state.get("categories") for _, state in self._spec.encoder_state.values()]
+        return next((levels for levels in found if levels is not None), None)
+
+    def encode(self, rows: Array, imputations: Sequence[int]) -> Array:
+        """The given rows in each imputation in turn. Unless `rowwise`, all rows of just one."""
+        if len(rows) == 0:
+            return np.empty((0, len(self.names)))
+        if self._products is not None:
+            matrix = self._multiply(self._products, rows, imputations)
+            if np.isfinite(matrix).all():
+                return matrix
+        frame = self.variables.frame(rows, imputations)
+        for operand in self._compared:
+            operand.encode(rows, imputations)
+        matrix = self._matrix(frame)
+        if not np.isfinite(matrix).all():
+            raise self._undefined(matrix, frame, rows, imputations)
+        return matrix
+
+    def encode_new(self, new: pd.DataFrame) -> Array:
+        """Rows that are not among the imputations."""
+        if not self.rowwise:
+            raise PmiError(
+                f"A term of {self._text!r} depends on the whole table, so it has no meaning for "
+                "new rows. Use center() or scale(), or write in the constant."
+            )
+        matrix = self._matrix(self.variables.conform(new))
+        if len(bad := np.flatnonzero(~np.isfinite(matrix).all(axis=1))):
+            raise PmiError(
+                f"{self._text!r} is undefined in {describe_rows(new.index, bad)} of the new "
+                "table. Correct or remove them."
+            )
+        return matrix
+
+    def _plain_products(self) -> list[list[str]] | None:
+        """Each term's columns, if all terms are products of numbers: those need no formulaic."""
+        plain = {
+            self._terms.aliases[name] for name in self.columns if self.variables.is_float(name)
+        }
+        if not all(factor.expr in plain for factor in self._readings):
+            return None
+        return [
+            [self._readings[factor].columns[0] for factor in term.factors if factor.expr != "1"]
+            for term in self.terms
+        ]
+
+    def _multiply(
+        self, products: list[list[str]], rows: Array, imputations: Sequence[int]
+    ) -> Array:
+        columns = {name: self.variables.floats(name, rows, imputations) for name in self.columns}
+        matrix = np.ones((len(rows) * len(imputations), len(products)), order="F")
+        for j, names in enumerate(products):
+            for name in names:
+                matrix[:, j] *= columns[name]
+        return matrix
+
+    def _matrix(self, frame: pd.DataFrame) -> Array:
+        return np.asarray(self._evaluate(self._spec, frame), dtype=float)
+
+    def _learn(self, formula: SimpleFormula) -> ModelSpec:
+        """Take each state from all the imputations, so that no one of them is special."""
+        rows, everything = np.arange(len(self._contents.table)), range(self._contents.m)
+        transforms: dict[str, Any] = {}
+        encoders: dict[str, Any] = {}
+        for factor, reading in self._readings.items():
+            if reading.learns:
+                imputed = self.variables.imputed_rows(reading.columns).any()
+                stack = self.variables.frame(rows, everything if imputed else [0], reading.columns)
+                if not reading.computed:
+                    stack = stack.drop_duplicates()
+                    _check_levels(self._terms.restore(factor), len(stack))
+                spec = self._materialise(SimpleFormula([Term([factor])]), stack, {}, {})
+                self._refuse_missing_levels(factor, spec, stack)
+                for state in spec.transform_state.values():
+                    if imputed and "norms2" in state:  # poly(): unit length in one table, as in R.
+                        state["norms2"] = {
+                            k: v / len(everything) for k, v in state["norms2"].items()
+                        }
+                transforms |= spec.transform_state
+                encoders |= spec.encoder_state
+        sample = self.variables.frame(rows[:2] if self.rowwise else rows, [0])
+        for name, column in sample.items():
+            if (
+                isinstance(column.dtype, pd.CategoricalDtype)
+                and self._terms.aliases[name] in self._readings
+            ):
+                _check_levels(name, len(column.cat.categories))
+        return self._materialise(formula, sample, transforms, encoders)
+
+    def _materialise(
+        self, formula: Any, frame: pd.DataFrame, transforms: Any, encoders: Any
+    ) -> ModelSpec:
+        spec = ModelSpec(
+            formula=formula,
+            output="numpy",
+            na_action="ignore",
+            transform_state=transforms,
+            encoder_state=encoders,
+        )
+        return self._evaluate(spec, frame).model_spec
+
+    def _refuse_missing_levels(self, factor: Factor, spec: ModelSpec, stack: pd.DataFrame) -> None:
+        """A missing category would be encoded as a row of zeros, which no later check sees."""
+        if spec.encoder_state[factor.expr][0] is Factor.Kind.CATEGORICAL:
+            self._evaluate(spec.update(na_action="raise"), stack)
+
+    def _evaluate(self, spec: ModelSpec, frame: pd.DataFrame) -> Any:
+        frame = frame.set_axis([self._terms.aliases[name] for name in frame], axis=1)
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                return spec.get_model_matrix(frame, context=CONTEXT)
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+            reason = self._terms.restore(str(error).partition("\n")[0])
+            raise PmiError(
+                f"Cannot evaluate {self._text!r}: {reason} "
+                "Check the columns' types, or compute the term with imp.assign."
+            ) from error
+
+    def _undefined(
+        self, matrix: Array, frame: pd.DataFrame, rows: Array, imputations: Sequence[int]
+    ) -> PmiError:
+        bad = ~np.isfinite(matrix)
+        term, span = next((t, s) for t, s in self.terms.items() if bad[:, s].any())
+        read = [self._readings[factor] for factor in term.factors if factor in self._readings]
+        names = list(dict.fromkeys(name for reading in read for name in reading.columns))
+        positions = np.flatnonzero(bad[:, span].any(axis=1))
+        imputed = self.variables.imputed_rows(names)[rows[positions % len(rows)]]
+        cells = []
+        for position, is_imputed in zip(positions[:3], imputed, strict=False):
+            which, row = divmod(position, len(rows))
+            values = ", ".join(f"{name} = {_short(frame[name].iloc[position])}" for name in names)
+            where = f" of imputation {imputations[which] + 1}" if is_imputed else ""
+            label = listing([self._contents.table.index[rows[row]]])
+            cells.append(f"{values} at index {label}{where}")
+        remedy = (
+            "The imputer does not know this range: impute the transformed column instead."
+            if imputed.all()
+            else "Correct those values, or use a transform that is defined for them."
+        )
+        return PmiError(
+            f"{self._terms.restore(term)} is undefined or infinite in at least "
+            f"{counted(len(positions), 'cell')}, such as {'; '.join(cells)}. "
+            f"No row is dropped. {remedy}"
+        )
+
+
+def _check_levels(name: object, count: int) -> None:
+    if count > _MAX_LEVELS:
+        raise PmiError(
+            f"{name} has {count:,} levels, above the limit of {_MAX_LEVELS:,}. "
+            "If it is a measurement use it as a number; if it is an id, leave it out."
+        )
+
+
+def _short(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)

@@ -1,0 +1,309 @@
+"""The linear mixed model with one grouping factor."""
+
+import copy
+import dataclasses
+import functools
+import math
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from pmi._errors import PmiError, listing
+from pmi._typing import Array
+from pmi.analyses._formulas import _formula
+from pmi.analyses._formulas._design import Design
+from pmi.analyses._formulas._variables import Variables, column_labels
+from pmi.analyses._linear import Linear
+from pmi.analyses._multilevel._mixed_clusters import Clusters, Grouping, Point, join, reduce
+from pmi.analyses._multilevel._mixed_effects import Effects
+from pmi.analyses._multilevel._mixed_formula import RandomTerm, grouping_columns, separate
+from pmi.analyses._multilevel._mixed_search import climb
+from pmi.analyses._newton import NoMaximum
+from pmi.analyses._protocol import (
+    BoundAnalysis,
+    Derivatives,
+    Embedding,
+    Fit,
+    FitFailure,
+    IrregularEmbedding,
+    LinearEmbedding,
+    Predictor,
+    Stack,
+)
+from pmi.analyses._regression import FormulaAnalysis, Regression
+from pmi.data._contents import Contents
+
+_BOUNDARY = IrregularEmbedding(
+    "The null model puts a variance at zero, the edge of its range, so the p-value is "
+    "conservative: it tends to be too large."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixed(FormulaAnalysis):
+    """A linear mixed model with one grouping factor, in lme4's notation.
+
+    Random terms are `(1 | g)`, `(1 + x | g)` or `(0 + x | g)`. Separate terms are uncorrelated, and
+    `(x || g)` is short for `(1 | g) + (0 + x | g)`. The complete-data df are taken to be infinite
+    unless `dfcom=` gives them. The imputer must allow for the clusters too.
+
+    Parameters
+    ----------
+    reml
+        Whether `pool` and Wald tests use REML. Likelihood methods always use maximum likelihood.
+    components
+        Whether `pool` shows the variances and covariances after the fixed effects.
+
+    Examples
+    --------
+    >>> import pmi
+    >>> imp = pmi.impute(pmi.datasets.load("airquality"), m=5, rng=1)
+    >>> model = pmi.analyses.Mixed("ozone ~ temp + (1 | month)", components=True)
+    >>> list(pmi.pool(imp, model).summary().index)
+    ['Intercept', 'temp', 'var(Intercept | month)', 'sigma2']
+    """
+
+    _: dataclasses.KW_ONLY
+    reml: bool = True
+    components: bool = False
+
+    def __post_init__(self) -> None:
+        if self.weights is not None:
+            raise PmiError("Mixed takes no weights. Remove weights=, or use a GLM.")
+        for option in ("reml", "components"):
+            if not isinstance(value := getattr(self, option), bool):
+                raise PmiError(f"{option} must be True or False, not {value!r}.")
+
+    def _parts(self, contents: Contents) -> tuple[_formula.Sides, list[RandomTerm]]:
+        whole = _formula.split(self.formula, column_labels(contents))
+        fixed, terms = separate(whole.predictors)
+        for term in terms:
+            _formula.split(f"{whole.response} ~ {term.effects}", ())  # Refuses x^2.
+        return _formula.Sides(whole.response, fixed), terms
+
+    def _sides(self, contents: Contents) -> _formula.Sides:
+        return self._parts(contents)[0]
+
+    def _with_predictors(self, contents: Contents, predictors: str) -> Self:
+        terms = map(str, self._parts(contents)[1])
+        return super()._with_predictors(contents, " + ".join([predictors, *terms]))
+
+    def _design(self, contents: Contents) -> Design:
+        sides, terms = self._parts(contents)
+        return Design(contents, sides, extra={str(i): t.effects for i, t in enumerate(terms)})
+
+    def _bind(self, contents: Contents) -> BoundAnalysis:
+        terms = self._parts(contents)[1]
+        codes = _cluster_codes(contents, grouping_columns(terms, column_labels(contents)))
+        return _Mixed(self._design(contents), terms, codes, self.reml, self.components)
+
+
+def _cluster_codes(contents: Contents, names: tuple[str, ...]) -> Array:
+    """Numbered by first appearance, so that equal partitions have equal codes."""
+    variables = Variables(contents, names, as_levels=names)
+    if variables.imputed_rows().any():
+        raise PmiError(
+            f"The grouping factor {listing(names)} has imputed cells, but Mixed needs each row's "
+            "cluster to be known. Remove the rows without one before imputing."
+        )
+    frame = variables.frame(np.arange(len(contents.table)), [0])
+    codes = pd.factorize(frame.groupby(list(frame), observed=True).ngroup())[0]
+    if not 1 < codes.max() + 1 < len(codes):
+        found = "one cluster" if codes.max() == 0 else "a cluster for each row"
+        raise PmiError(
+            f"The grouping factor {listing(names)} has {found}, so its variance cannot be "
+            "estimated. Group by another column, or drop the random terms."
+        )
+    return codes
+
+
+class _Mixed(Regression):
+    """The coefficients, the entries of G, and σ². mitml's D3 averages the same parameters."""
+
+    def __init__(
+        self, design: Design, terms: list[RandomTerm], codes: Array, reml: bool, components: bool
+    ) -> None:
+        if design.response.levels() is not None or len(design.response.names) != 1:
+            raise PmiError(
+                f"The response {design.sides.response} has levels or several columns, but a "
+                "linear mixed model needs one number a row. Use a numeric response."
+            )
+        self.effects, self._terms = Effects(design, terms), terms
+        super().__init__(design, "mixed", (*self.effects.names, "sigma2"))
+        self.row_groups = self._codes = codes
+        self._grouping = Grouping(codes)
+        predictors = " + ".join([design.sides.predictors, *map(str, terms)])
+        self.label = f"{design.sides.response} ~ {predictors} (mixed)"
+        self.basis = linalg.block_diag(design.basis, self.effects.basis, 1.0)
+        self.dfcom, self.estimates_scale = math.inf, True
+        self.notes = (
+            f"{codes.max() + 1:,} clusters of {terms[0].group}. "
+            + ("Estimates and Wald tests use REML, likelihood methods ML." if reml else "ML fits.")
+            + " The model has no complete-data df of its own: with few clusters, give dfcom=.",
+        )
+        if components:
+            self.reported = len(self.names)
+            self.notes += (
+                "Intervals and p-values of variances are rough. Test them by dropping the term.",
+            )
+        first = design.table(0)
+        # Cross-products of residuals from a preliminary fit lose nothing to cancellation.
+        self._centre = first.x.T @ (first.y[:, 0] - first.offset) / self.n
+        self._size = float(np.mean((first.y[:, 0] - first.offset) ** 2))
+        self._tables: dict[int, Clusters] = {}
+        self._wants_reml, self._reml, self._several_maxima = reml, False, False
+
+    @functools.cached_property
+    def _restricted(self) -> "_Mixed":
+        twin = copy.copy(self)
+        twin._fits, twin._reml, twin._several_maxima = {}, True, False
+        return twin
+
+    @property
+    def coefficients(self) -> int:
+        return len(self.design.names)
+
+    def along(self, inside: LinearEmbedding) -> BoundAnalysis | None:
+        """Restrictions on fixed effects only change the design, so singular fits still work."""
+        p, others = self.coefficients, len(self.names) - self.coefficients
+        if not np.array_equal(inside.matrix[p:, -others:], np.eye(others)):
+            return None
+        design = self.design.along(inside.matrix[:p, :-others], inside.shift[:p])
+        return _Mixed(design, self._terms, self._codes, reml=False, components=False)
+
+    def for_wald(self) -> BoundAnalysis:
+        return self._restricted if self._wants_reml and not self._reml else self
+
+    def _reduce(self, imputation: int) -> tuple[Clusters, Array]:
+        rows = self.design.table(imputation)
+        xy = np.column_stack([rows.x, rows.y[:, 0] - rows.offset - rows.x @ self._centre])
+        return reduce(self._grouping, self.effects.z(rows), xy, self.effects.patterns)
+
+    def _clusters(self, stack: Stack) -> Clusters:
+        for i in set(stack).difference(self._tables):
+            self._tables[i] = self._reduce(i)[0]
+        return join([self._tables[i] for i in stack])
+
+    def _point(self, clusters: Clusters, parameters: Array) -> Point:
+        coefficients, components = np.split(parameters, [len(self._centre)])
+        return Point(clusters, components, self._reml, coefficients - self._centre)
+
+    def _value(self, point: Point) -> float:
+        """The restricted likelihood depends on the coordinates: give that of the named ones."""
+        return point.value + self._reml * float(np.log(np.diag(self.design.basis)).sum())
+
+    def _maximise(self, stack: Stack) -> Fit:
+        clusters, starts = self._clusters(stack), []
+        if len(stack) > 1:
+            members = [self._cached_fit((i,)).estimates for i in stack]
+            starts.append(np.mean(members, axis=0)[len(self._centre) :])
+        if len(stack) == 1 or self._several_maxima:
+            starts += self._fresh_starts(clusters, stack[0])
+        evaluate = functools.partial(Point, clusters, reml=self._reml)
+        try:
+            peaks = [climb(evaluate, self.effects, start) for start in starts]
+        except (NoMaximum, np.linalg.LinAlgError):
+            raise FitFailure(
+                f"the estimates of {listing(self.effects.names)} do not converge. Use fewer "
+                "random effects, or centre their columns."
+            ) from None
+        best = max(peaks, key=lambda peak: peak.value)
+        self._several_maxima |= any(peak.value < best.value - 1e-6 for peak in peaks)
+        return Fit(
+            np.append(self._centre + best.coefficients, best.components),
+            linalg.block_diag(best.covariance, np.linalg.inv(best.expected_information())),
+            self._value(best),
+        )
+
+    def _fresh_starts(self, clusters: Clusters, imputation: int) -> list[Array]:
+        """Small and large variances, since few clusters can give a maximum near each."""
+        total = clusters.within + np.einsum("apj,arj->pr", clusters.between, clusters.between)
+        rows = self.n * clusters.tables
+        if len(total) > 1 and np.linalg.eigvalsh(total[:-1, :-1])[0] < 1e-10 * rows:
+            self.design.check_rank(imputation)
+        spread, noise = (_residual_squares(p, rows) / rows for p in (total, clusters.within))
+        if noise <= max(1e-13 * total[-1, -1] / rows, 1e-26 * self._size):
+            raise FitFailure(
+                f"the terms give {self.design.sides.response} exactly within each cluster, as when "
+                "it is constant there or the clusters are too small. Use fewer random effects, or "
+                "analyse one row for each cluster."
+            )
+        unit = self.effects.entries(np.eye(len(clusters.between)))
+        self._check_identified(Point(clusters, np.append(unit, 1.0), self._reml), imputation)
+        return [np.append(unit * spread * 1e-3, spread), np.append(unit * spread, noise)]
+
+    def _check_identified(self, point: Point, imputation: int) -> None:
+        scales = np.sqrt(np.diag(point.known_mean_information))
+        scales[scales == 0] = 1
+        values, axes = np.linalg.eigh(point.expected_information() / np.outer(scales, scales))
+        if values[0] < 1e-13:
+            self.effects.check_rank(imputation)
+            raise FitFailure(
+                f"the data cannot tell {listing(self._components_along(axes[:, 0] / scales))} from "
+                "the other parameters, as when a random slope's column is constant in each "
+                "cluster, or the clusters are also fixed effects. Drop that term."
+            )
+
+    def _components_along(self, direction: Array) -> list[str]:
+        basis = self.effects.basis
+        sizes = np.abs(basis @ direction[:-1]) / np.linalg.norm(basis, axis=1)
+        return [self.effects.names[j] for j in np.flatnonzero(sizes >= 0.1 * sizes.max())]
+
+    def derivatives(self, parameters: Array, stack: Stack) -> Derivatives:
+        h, matrix = len(parameters), self.effects.matrix(parameters[len(self._centre) : -1])
+        inside = np.isfinite(parameters).all() and parameters[-1] > 0
+        if not inside or np.linalg.eigvalsh(matrix)[0] < -1e-12 * np.abs(matrix).max():
+            return Derivatives(-math.inf, np.full(h, np.nan), np.full((h, h), np.nan))
+        point = self._point(self._clusters(stack), parameters)
+        return Derivatives(
+            self._value(point),
+            np.append(point.coefficient_score, point.score()),
+            linalg.block_diag(point.precision, point.expected_information()),
+        )
+
+    def row_scores(self, parameters: Array, imputation: int) -> Array:
+        """Only their sums within `row_groups` are independent."""
+        clusters, rest = self._reduce(imputation)
+        return self._point(clusters, parameters).row_scores(self._grouping, rest)
+
+    def check_comparable(self, other: BoundAnalysis) -> None:
+        if not isinstance(other, Linear):
+            super().check_comparable(other)
+        elif other.design.weights is not None:
+            raise PmiError("The models have different weights. Mixed takes none: remove them.")
+        else:
+            self.design.check_same_response(other.design)
+
+    def embedding(self, null: BoundAnalysis) -> Embedding | None:
+        assert isinstance(null, Regression)
+        fixed = self.design.express(null.design)
+        if not isinstance(null, _Mixed):
+            if fixed is None:  # Not None: a linear model cannot say whether the two are swapped.
+                raise PmiError(
+                    f"The models are not nested: {null.label} is no special case of {self.label}. "
+                    "Add the null model's terms to the full one."
+                )
+            return _BOUNDARY
+        if fixed is None or not np.array_equal(self._codes, null._codes):
+            return None
+        if (random := self.effects.express(null.effects)) is None:
+            return None
+        if null.effects.patterns.shape[1] < self.effects.patterns.shape[1]:
+            return _BOUNDARY
+        matrix = linalg.block_diag(fixed[0], random, 1.0)
+        return LinearEmbedding(matrix, np.append(fixed[1], np.zeros(len(random) + 1)))
+
+    def predictor(self, new: pd.DataFrame) -> Predictor:
+        x, offset = self.design.encode_new(new)
+        return Predictor(
+            "the mean over clusters", lambda parameters: x @ parameters[: x.shape[1]] + offset
+        )
+
+
+def _residual_squares(product: Array, rows: int) -> float:
+    """Of the last column on the others, whose squares sum to about `rows` or less."""
+    values, axes = np.linalg.eigh(product[:-1, :-1])
+    kept = values > 1e-14 * rows
+    return float(product[-1, -1] - ((product[-1, :-1] @ axes[:, kept]) ** 2 / values[kept]).sum())

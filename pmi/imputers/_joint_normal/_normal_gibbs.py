@@ -1,0 +1,68 @@
+"""One Gibbs sweep of the normal model: the completed cross-products, then Σ, then B.
+
+The prior is flat on B, and |Σ|^−(ridge+q+1)/2 exp(−tr ΨΣ⁻¹ / 2) on Σ, with Ψ diagonal. A point
+holds `coef`, which is B, and `cholesky`: the log diagonal of Σ's lower root, then the rest by rows.
+"""
+
+import functools
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pmi._typing import Array
+from pmi.imputers._joint_normal._normal_data import NormalData
+from pmi.imputers._joint_normal._patterns import CompressedRows
+from pmi.imputers._protocol import Point
+
+
+@functools.cache
+def packing(q: int) -> tuple[Array, Array]:
+    """The row and column of each element of `cholesky`."""
+    rows, columns = np.tril_indices(q, -1)
+    return np.append(np.arange(q), rows), np.append(np.arange(q), columns)
+
+
+def pack(root: Array) -> Array:
+    packed = root[packing(len(root))]
+    packed[: len(root)] = np.log(packed[: len(root)])
+    return packed
+
+
+def unpack(packed: Array, q: int) -> Array:
+    root = np.zeros((*packed.shape[:-1], q, q))
+    root[..., *packing(q)] = np.concatenate([np.exp(packed[..., :q]), packed[..., q:]], axis=-1)
+    return root
+
+
+class NormalGibbs:
+    def __init__(self, data: NormalData) -> None:
+        self.compressed = CompressedRows(data.rows)
+        self._d, self._q = d, q = data.shape
+        self._cells = np.ravel_multi_index(packing(q), (q, q))
+        self._prior_scale = np.diag(data.prior_scale)
+        self._bartlett_df = self.compressed.n - d + data.ridge - q + 1 + np.arange(q)
+
+    def start(self, rng: np.random.Generator) -> Point:
+        coef = rng.standard_normal((self._d, self._q)) / (2 * np.sqrt(self._d))
+        return {"coef": coef, "cholesky": pack(np.diag(rng.uniform(0.5, 1.5, self._q)))}
+
+    def sweep(self, point: Point, rng: np.random.Generator) -> Point:
+        n, x, q = self.compressed.n, self.compressed.rows.x, self._q
+        root = np.zeros((q, q))
+        root.flat[self._cells] = point["cholesky"]
+        root.flat[:: q + 1] = np.exp(point["cholesky"][:q])
+        inverse_root = lapack.dtrtri(root, lower=True)[0]
+        y = self.compressed.draw(point["coef"], inverse_root.T @ inverse_root, rng)
+
+        least_squares = x.T @ y / n  # The predictors are orthogonal: x'x = nI.
+        residuals = y - x @ least_squares
+        scale_root, failed = lapack.dpotrf(residuals.T @ residuals + self._prior_scale, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("The residuals' cross-product is singular.")
+        # Bartlett's decomposition, ordered so that the inverse Wishart's root is lower triangular.
+        bartlett = np.zeros((q, q))
+        bartlett.flat[self._cells[q:]] = rng.standard_normal(len(self._cells) - q)
+        bartlett.flat[:: q + 1] = np.sqrt(rng.chisquare(self._bartlett_df))
+        root = scale_root @ lapack.dtrtri(bartlett, lower=True)[0]
+        coef = least_squares + rng.standard_normal(least_squares.shape) @ root.T / n**0.5
+        return {"coef": coef, "cholesky": pack(root)}

@@ -1,0 +1,1 @@
+"""The latent normal imputer, for mixed types."""

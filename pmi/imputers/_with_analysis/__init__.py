@@ -1,0 +1,1 @@
+"""The imputer that is compatible with an analysis."""

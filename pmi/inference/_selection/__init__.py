@@ -1,0 +1,1 @@
+"""Model selection: the deviance corrections, on imputations and on the exact route."""
