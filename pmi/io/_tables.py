@@ -18,7 +18,7 @@ _BOOLEANS |= {"FALSE": False, "False": False, "false": False}
 _NUMBER = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[Ii]nf)"
 _IDS = ("", ".id", ".imp")
 _QUOTED = "\x01"  # Marks the fields that were in quotes, which the csv module does not report.
-_WITH_COMMA = r"[+-]?[0-9][0-9.]*,[0-9,.]*[0-9]"
+_WITH_COMMA = "[+-]?[0-9][0-9. \u00a0\u202f]*,[0-9,.]*[0-9]"
 
 
 def read_table(path: PathLike) -> pd.DataFrame:
@@ -73,7 +73,7 @@ def _records(source: Path) -> tuple[list[str], list[list[str]]]:
     try:
         header = [name.removeprefix(_QUOTED).strip() for name in next(reader, [])]
         for record in reader:
-            if not record and len(header) > 1:
+            if len(record) < 2 and not "".join(record).strip() and len(header) > 1:
                 continue
             record = record or [""]
             if len(record) != len(header):

@@ -42,6 +42,7 @@ def test_rows_of_missing_cells_and_long_ids_are_kept(read):
         ("x,y\n1.5,1\n2.5,2\nlost,3\n", "'x'.*numeric except for 'lost', first in data row 3"),
         ("k\n1\n2\n?\n1\n", r"numeric except for '\?'"),
         ("x;y\n1,5;1\n2;2\n", "'x'.*numbers with commas"),
+        ("x;y\n1 200,5;1\n2,5;2\n", "'x'.*numbers with commas"),
         ("x,y\n1,2\n3\n", "Line 3.*1 field"),
         ("x,x\n1,2\n", "several columns named 'x'"),
         ('x,y\n"1,2\n', "not valid CSV"),
