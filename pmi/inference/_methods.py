@@ -20,8 +20,8 @@ from pmi.rules._tails import f_tail
 _SMALL_SAMPLE = 150
 
 MEDIAN_P_NOTE = (
-    "Median p-value: a heuristic with no guarantee of its size. It rejects too often when the "
-    "response is used in imputing and much is missing."
+    "Median p-value: a heuristic with no guarantee of its size. When much is missing it can "
+    "reject a true null several times too often."
 )
 
 
