@@ -102,19 +102,20 @@ def demo(as_json: Json = False) -> None:
     import numpy as np
 
     table = pmi.datasets.load("airquality")
-    table.insert(0, "log_ozone", np.log(table.pop("ozone")))
+    for position, name in enumerate(("ozone", "solar")):
+        table.insert(position, f"log_{name}", np.log(table.pop(name)))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "airquality.nc"
         pmi.impute(table, model=pmi.imputers.Normal(), m=20, rng=1).save(path)
         imputations, size = pmi.load(path), path.stat().st_size
-    full, null = "log_ozone ~ solar + wind + temp", "log_ozone ~ temp"
+    full, null = "log_ozone ~ log_solar + wind + temp", "log_ozone ~ temp"
     pooled, test = pmi.pool(imputations, full), pmi.nested_test(imputations, full, null)
     if as_json:
         results = {"pooled": pooled.to_dict(), "test": test.to_dict()}
         print_json({"imputations": _facts(imputations), **results})
         return
     print(
-        "1. Impute New York's air quality in 1973. Ozone is skewed, so its log is imputed.",
+        "1. Impute New York's air quality in 1973. Ozone and sunshine are positive: take logs.",
         imputations,
         f"2. Save to netCDF ({size / 1000:.0f} kB) and load again.",
         "3. Pool a regression.",

@@ -16,7 +16,7 @@ GRADES = pd.CategoricalDtype(["none", "mild", "bad", "worst"], ordered=True)
 
 
 def bound(imp, analysis):
-    return bind(imp, analysis, None)
+    return bind(imp, analysis, cov="model")
 
 
 def twice(table):

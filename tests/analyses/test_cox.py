@@ -151,8 +151,8 @@ def test_thousands_of_matched_pairs_give_the_ratio_of_discordant_ones():
     table = pd.DataFrame({"pair": pairs, "case": [1, 0] * 3000, "x": exposed.ravel()})
     found = pmi.pool(twice(table), Cox("Surv(1, case) ~ x + strata(pair)")).summary()
     case, control = np.sum(exposed[:, 0] > exposed[:, 1]), np.sum(exposed[:, 0] < exposed[:, 1])
-    assert found.estimate["x"] == pytest.approx(np.log(case / control))
-    assert found.std_error["x"] == pytest.approx(np.sqrt(1 / case + 1 / control))
+    assert found.estimate["x[T.True]"] == pytest.approx(np.log(case / control))
+    assert found.std_error["x[T.True]"] == pytest.approx(np.sqrt(1 / case + 1 / control))
 
 
 def test_a_rare_group_with_a_large_hazard_is_not_taken_for_separation():
@@ -215,8 +215,8 @@ def test_refusals(imp, formula, message):
         (Cox(NULL.formula, ties="breslow"), "treat ties differently"),
         (Cox(f"{NULL.formula} + strata(sex)"), "different strata"),
         (Cox("Surv(week, status == 1) ~ age"), "different responses"),
-        ("week ~ age", "different families"),
-        (NULL.formula, "Use pmi.analyses.Cox"),
+        (pmi.analyses.GLM("week ~ age"), "different families"),
+        (pmi.analyses.GLM(NULL.formula), "Use pmi.analyses.Cox"),
     ],
 )
 def test_models_that_cannot_be_compared(imp, null, message):

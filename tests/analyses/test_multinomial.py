@@ -116,4 +116,4 @@ def test_other_models_are_not_comparable(imp):
     with pytest.raises(pmi.PmiError, match="different responses"):
         pmi.nested_test(imp, FULL, Multinomial("w ~ x"))
     with pytest.raises(pmi.PmiError, match="different families"):
-        pmi.nested_test(imp, Multinomial("w ~ x + z"), "w ~ x")
+        pmi.nested_test(imp, Multinomial("w ~ x + z"), pmi.analyses.GLM("w ~ x"))

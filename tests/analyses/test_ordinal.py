@@ -109,7 +109,10 @@ def test_a_level_absent_from_one_imputation(imp):
         ("unordered ~ x", "no stated order"),
         ("C(kind, levels=['a', 'b']) ~ x", "Cannot evaluate"),
         ("grade ~ 0 + g", "the thresholds take its place"),
-        ("grade ~ x + I(grade == 'worst')", r"I\(grade == 'worst'\). has no finite estimate"),
+        (
+            "grade ~ x + I(grade == 'worst')",
+            r"I\(grade == 'worst'\)\[T.True\]. has no finite estimate",
+        ),
         ("floor(z) ~ x + z", "'z' has no finite estimate"),
     ],
 )

@@ -11,6 +11,8 @@ from scipy import special, stats
 import pmi
 from pmi.imputers._joint_normal._normal_gibbs import unpack
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*is never negative")
+
 # Monte Carlo standard errors allowed: over 100 comparisons, a false alarm once in 150 seeds.
 ERRORS = 4
 
