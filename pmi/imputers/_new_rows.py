@@ -48,7 +48,8 @@ def impute_new(
         cells = draw_cells(bound, draws["posterior"], chosen, table, wanted, generator)
     warn_of_negative_draws(fitted, cells)
     note = f"Drawn with seed {seed}, from a model fitted to {len(fitted):,} other rows."
-    provenance = Provenance({"seed": seed, "notes": [*record["notes"], note]})
+    model_and_convergence = record["notes"][:2]  # Later notes, such as a shift's, do not apply.
+    provenance = Provenance({"seed": seed, "notes": [*model_and_convergence, note]})
     return Imputations(Contents(table, cells, contents.m, provenance))
 
 

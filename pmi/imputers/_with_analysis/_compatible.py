@@ -93,8 +93,7 @@ class _CompatibleModel:
         others = others.loc[:, others.isna().any() | (others.nunique() > 1)]
         margins = options.margins._margins(table, [*incomplete, *by_missingness(others)])
 
-        # A fixed generator: this only sets the coordinates, which a saved model must find again.
-        sample = {str(name): _filled(table[name], np.random.default_rng(0)) for name in self._used}
+        sample = {str(name): _filled(table[name]) for name in self._used}
         design = LiveDesign(terms, sample, len(table))
         outcome = Outcome(table[self._response], options.family, logged, design.size)
         self._given = Given(table[self._used], incomplete)
@@ -224,7 +223,8 @@ class _CompatibleModel:
         return total
 
 
-def _filled(column: pd.Series, rng: np.random.Generator) -> Array:
+def _filled(column: pd.Series) -> Array:
+    """With no randomness: this sets the coordinates, which a saved model must find again."""
     values, missing = _array(column).copy(), column.isna().to_numpy()
-    values[missing] = rng.choice(values[~missing], missing.sum())
+    values[missing] = np.resize(values[~missing], missing.sum())
     return values

@@ -94,7 +94,8 @@ class LiveDesign:
             )
         kept = np.delete(np.arange(raw.shape[1]), dependent_columns(raw))
         self._rotation = np.zeros((raw.shape[1], len(kept)))
-        self._rotation[kept] = np.linalg.inv(np.linalg.qr(raw[:, kept], mode="r")) * np.sqrt(n)
+        root = np.linalg.qr(raw[:, kept], mode="r")
+        self._rotation[kept] = np.linalg.inv(root * np.sign(np.diag(root))[:, None]) * np.sqrt(n)
         self.size = len(kept)
 
     def _raw(self, columns: Mapping[str, Array], n: int) -> tuple[Array, Array]:
