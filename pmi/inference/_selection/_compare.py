@@ -25,7 +25,7 @@ _REJECTED = 0.001
 
 NO_SCALE_NOTE = (
     "Outside the theory: the corrections were derived for models that estimate a scale, and these "
-    "do not. docs/model-selection.md reports how they fare in logistic regression."
+    "do not. In simulations of logistic regression they worked as well as in linear regression."
 )
 
 
@@ -135,6 +135,8 @@ def compare(
     notes = [_criteria.CORRECTIONS[correction], *([f"Anchor: {base.label}."] if base else [])]
     if criterion == "bic":
         notes.append(f"Each parameter costs log n, with n = {models[table.index[0]].n:g}.")
+    elif correction == "trace" and table.correction.any():
+        notes.append("With AIC, correction='two-moment' comes nearer to the complete-data choice.")
     if m == 2:
         notes.append("Monte Carlo errors need 3 or more imputations.")
     return ModelComparison(
