@@ -36,6 +36,12 @@ def skewed(n: int, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"x": z[:, 0], "y": z[:, 1], "u": np.exp(0.8 * z[:, 2]), "v": gamma})
 
 
+def skewed_and_linear(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Not a Gaussian copula: the incomplete u is a skewed complete column plus skewed noise."""
+    x = np.exp(0.8 * rng.normal(size=n))
+    return pd.DataFrame({"x": x, "y": rng.normal(size=n), "u": x + rng.gamma(4, 0.25, n)})
+
+
 def categories(n: int, rng: np.random.Generator) -> pd.DataFrame:
     x, b = rng.integers(2, size=(2, n))
     y = rng.random(n) < special.expit(-0.5 + 0.5 * x + 0.5 * b - x * b)
@@ -47,6 +53,7 @@ SCENARIOS: dict[str, tuple[Generator, str, str, str]] = {
     "mixed types": (mixed_types, "bgoc", "y ~ x + b + g + o + c", "gaussian"),
     "skewed": (skewed, "uv", "y ~ x + log(u) + v", "gaussian"),
     "categories": (categories, "b", "y ~ x * b", "binomial"),
+    "skewed and linear": (skewed_and_linear, "u", "u ~ x + y", "gaussian"),
 }
 
 

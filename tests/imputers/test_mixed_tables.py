@@ -170,3 +170,15 @@ def test_the_categorical_logp_and_row_likelihood():
 def test_bad_options(table, model, message):
     with pytest.raises(pmi.PmiError, match=message):
         pmi.impute(table, model=model())
+
+
+@pytest.mark.parametrize("additive", [True, False])
+def test_a_skewed_column_that_follows_a_skewed_one_stays_sane_in_the_tail(additive):
+    """The largest values of y are the missing ones, so the model must extrapolate."""
+    rng = np.random.default_rng(4)
+    p = np.sort(np.exp(0.8 * rng.normal(size=300)))
+    y = p + rng.gamma(4, 0.25, 300) if additive else p * np.exp(0.3 * rng.normal(size=300))
+    imp = pmi.impute(pd.DataFrame({"p": p, "y": np.where(np.arange(300) < 290, y, np.nan)}), rng=1)
+    ratios = imp.to_xarray()["y"].mean("imputation").to_numpy()[290:] / (p + additive)[290:]
+    assert (ratios > 1 / 2).all()
+    assert (ratios < 2).all()

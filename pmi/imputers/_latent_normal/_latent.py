@@ -90,7 +90,7 @@ class Latent(Imputer):
                 copula = is_numeric(table[name]) and table[name].nunique() > 2
             bounds: Any = self.bounds.get(name)
             margins[name] = _margin_choice.choose(
-                table[name], self.transform.get(name), bounds, copula
+                table, name, self.transform.get(name), bounds, copula
             )
         return margins
 

@@ -9,7 +9,9 @@ import pandas as pd
 
 from pmi._errors import PmiError, counted, listing, warn
 from pmi._typing import Array
+from pmi.data._columns import as_floats
 from pmi.imputers._latent_normal._latent_state import LatentNormal, lay_out, rows_by_depth
+from pmi.imputers._latent_normal._margin_choice import is_skewed, log_of
 from pmi.imputers._latent_normal._margins import Margin
 from pmi.imputers._predictors import Coding, unseen_levels
 
@@ -22,14 +24,24 @@ def by_missingness(table: pd.DataFrame) -> list[Hashable]:
 
 
 class Given:
-    """Complete columns as predictors: numbers standardised, and indicators centred."""
+    """Complete columns as predictors: numbers standardised, and indicators centred.
+
+    A skewed one enters on the log scale as well. A latent is then free to follow its log, as in a
+    copula, where a straight line would send imputations far out in the tail.
+    """
 
     def __init__(self, table: pd.DataFrame, responses: Sequence[Hashable]) -> None:
         self.columns = [name for name in table if name not in responses]
         complete = table[self.columns]
         self._coding = Coding(complete)
-        self.names = self._coding.names
-        spreads = np.where(self._coding.is_level, 1.0, self._coding.matrix(complete).std(axis=0))
+        self._logs = {
+            name: log_of(column) for name, column in complete.items() if is_skewed(column)
+        }
+        self._floors = {name: as_floats(table[name]).min() for name in self._logs}
+        self.names = [*self._coding.names, *(f"log({name})" for name in self._logs)]
+        raw, plain = self._raw(table), len(self._coding.names)
+        self._centre = np.where(np.arange(raw.shape[1]) < plain, 0.0, raw.mean(axis=0))
+        spreads = np.where([*self._coding.is_level, *[False] * len(self._logs)], 1, raw.std(axis=0))
         self._spreads = np.where(spreads > 0, spreads, 1.0)
         for name in responses:
             for other, levels in unseen_levels(complete, table[name].notna().to_numpy()):
@@ -38,8 +50,15 @@ class Given:
                     "imputations there come from a wide prior. Merge that level with another."
                 )
 
+    def _raw(self, table: pd.DataFrame) -> Array:
+        logs = [
+            log.forward(np.maximum(as_floats(table[name]), self._floors[name]))
+            for name, log in self._logs.items()
+        ]
+        return np.column_stack([self._coding.matrix(table), *logs])
+
     def matrix(self, table: pd.DataFrame) -> Array:
-        return self._coding.matrix(table) / self._spreads
+        return (self._raw(table) - self._centre) / self._spreads
 
 
 class LatentBlock:

@@ -50,25 +50,28 @@ class Margin(abc.ABC):
 
 @dataclass(frozen=True)
 class Transform:
-    name: str
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
     log_slope: Callable[[Array], Array]
 
 
-def shifted_log(shift: float) -> Transform:
-    return Transform(
-        "log",
-        lambda y: np.log(y + shift),
-        lambda t: np.exp(t) - shift,
-        lambda y: -np.log(y + shift),
-    )
+def shifted_log(shift: float, top: float = math.inf) -> Transform:
+    """log(y + shift), continued by its tangent above `top` so that extrapolation cannot explode."""
+    corner = math.log(top + shift)
+
+    def forward(y: Array) -> Array:
+        return np.log(np.minimum(y, top) + shift) + np.maximum((y + shift) / (top + shift) - 1, 0)
+
+    def inverse(t: Array) -> Array:
+        return np.exp(np.minimum(t, corner)) * (1 + np.maximum(t - corner, 0)) - shift
+
+    return Transform(forward, inverse, lambda y: -np.log(np.minimum(y, top) + shift))
 
 
-IDENTITY = Transform("", np.asarray, np.asarray, np.zeros_like)
+IDENTITY = Transform(np.asarray, np.asarray, np.zeros_like)
 TRANSFORMS = {
     "log": shifted_log(0.0),
-    "logit": Transform("logit", special.logit, special.expit, lambda y: -np.log(y * (1 - y))),
+    "logit": Transform(special.logit, special.expit, lambda y: -np.log(y * (1 - y))),
 }
 
 
