@@ -1,4 +1,4 @@
-"""Seconds per effective draw on 1,000 rows of 10 mixed columns: pmi beside R's jomo."""
+"""Sweeps and effective draws a second on 1,000 rows of 10 mixed columns: pmi beside R's jomo."""
 
 import subprocess
 import tempfile
@@ -11,6 +11,9 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 import pmi
+
+# An effective sample size below this is too uncertain to divide by.
+LEAST_ESS = 100
 
 
 def incomplete_table() -> pd.DataFrame:
@@ -28,32 +31,38 @@ def incomplete_table() -> pd.DataFrame:
     return table.mask(lost)
 
 
-def by_pmi(table: pd.DataFrame) -> tuple[float, float]:
+def by_pmi(table: pd.DataFrame) -> dict[str, float]:
     pmi.impute(table, m=2, rng=0, progress=False)  # Warms the caches.
     start = time.perf_counter()
     imp = pmi.impute(table, m=20, rng=1, progress=False)
-    print(imp)
-    return time.perf_counter() - start, imp.provenance["convergence"]["ess_bulk"]
+    seconds, found = time.perf_counter() - start, imp.provenance["convergence"]
+    sweeps = found["chains"] * found["sweeps"]
+    return {"seconds": seconds, "sweeps": sweeps, "least ESS": found["ess_bulk"]}
 
 
-def by_jomo(table: pd.DataFrame) -> tuple[float, float]:
+def by_jomo(table: pd.DataFrame) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         given, found = Path(folder, "in.csv"), Path(folder, "out.csv")
         table.to_csv(given, index=False, na_rep="NA")
         command = ["Rscript", Path(__file__).with_suffix(".R"), given, found]
         output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-        draws = pd.read_csv(found).to_numpy()[800:].T  # The same share of warm-up as pmi's.
+        chain = pd.read_csv(found).to_numpy()
+    draws = chain[len(chain) // 5 :].T  # The same share of warm-up as pmi's.
     sizes = array_stats.ess(draws[draws.std(axis=1) > 1e-9][:, None, :], method="bulk")
-    return float(output.split()[-1]), float(sizes.min())
+    return {"seconds": float(output.split()[-1]), "sweeps": len(chain), "least ESS": sizes.min()}
 
 
 def main() -> None:
-    table, rates = incomplete_table(), {}
-    for name, run in {"pmi": by_pmi, "jomo": by_jomo}.items():
-        seconds, size = run(table)
-        rates[name] = size / seconds
-        print(f"{name}: {seconds:.1f} s, least bulk ESS {size:.0f}")
-    print(f"pmi gives {rates['pmi'] / rates['jomo']:.0f} times jomo's effective draws a second.")
+    table = incomplete_table()
+    found = pd.DataFrame({"pmi": by_pmi(table), "jomo": by_jomo(table)})
+    print(found.round(1))
+    rates = found / found.loc["seconds"]
+    ratios = rates["pmi"] / rates["jomo"]
+    print(f"pmi makes {ratios['sweeps']:.0f} times jomo's sweeps a second.")
+    if found.loc["least ESS"].min() < LEAST_ESS:
+        print(f"An ESS is below {LEAST_ESS}, too uncertain for a ratio of effective draws.")
+    else:
+        print(f"pmi makes {ratios['least ESS']:.0f} times jomo's effective draws a second.")
 
 
 if __name__ == "__main__":
