@@ -10,6 +10,15 @@ import pmi
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ROOT = Path(__file__).parent.parent
+# The options that give each of mitml's tests. D1's depend on the fixture's degrees of freedom.
+MITML_OPTIONS = {
+    "d2_wald": {"method": "d2"},
+    "d2_likelihood": {"method": "d2", "statistic": "lr"},
+    "d3": {"method": "d3"},
+    "d4_raw": {"method": "d4", "riv": "raw"},
+    "d4_positive": {"method": "d4", "riv": "positive"},
+    "d4_robust": {"method": "d4"},
+}
 
 
 def complete_table(n=120, seed=0):

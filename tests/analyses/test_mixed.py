@@ -12,18 +12,13 @@ import pmi
 from pmi.analyses import GLM, Mixed
 from pmi.analyses._multilevel._mixed_formula import has_random_terms
 from pmi.data._imputations import contents_of
-from tests.support import FIXTURES, hot_deck, stack
+from tests.support import FIXTURES, MITML_OPTIONS, hot_deck, stack
 
 R = json.loads((FIXTURES / "mixed.json").read_text())
 OPTIONS = {
     "d1": {"method": "d1"},
     "d1_reiter": {"method": "d1", "dfcom": 21},
-    "d2_wald": {"method": "d2"},
-    "d2_likelihood": {"method": "d2", "statistic": "lr"},
-    "d3": {"method": "d3"},
-    "d4_raw": {"method": "d4", "riv": "raw"},
-    "d4_positive": {"method": "d4", "riv": "positive"},
-    "d4_robust": {"method": "d4"},
+    **MITML_OPTIONS,
 }
 SLOPE = "y ~ x + z + (1 + x | g)"
 any_riv = pytest.mark.filterwarnings("ignore:The tested parameters lack more")

@@ -9,18 +9,13 @@ import pmi
 from pmi.inference import _binding
 from pmi.inference._comparison import Comparison, stacking_gap
 from pmi.rules import _stacked
-from tests.support import FIXTURES
+from tests.support import FIXTURES, MITML_OPTIONS
 
 CASES = json.loads((FIXTURES / "answers.json").read_text())
 OPTIONS = {
     "d1_large_sample": {"method": "d1", "dfcom": math.inf},
     "d1_reiter": {"method": "d1"},
-    "d2_wald": {"method": "d2"},
-    "d2_likelihood": {"method": "d2", "statistic": "lr"},
-    "d3": {"method": "d3"},
-    "d4_raw": {"method": "d4", "riv": "raw"},
-    "d4_positive": {"method": "d4", "riv": "positive"},
-    "d4_robust": {"method": "d4"},
+    **MITML_OPTIONS,
 }
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case["full"])
 
