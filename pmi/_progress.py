@@ -1,4 +1,4 @@
-"""A progress bar on standard error."""
+"""A progress bar, with the time left, on standard error."""
 
 import sys
 from typing import TYPE_CHECKING
@@ -10,8 +10,16 @@ if TYPE_CHECKING:
 def progress_bar(wanted: bool | None) -> "Progress":
     """The default is to show it on a terminal only."""
     from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
+    from rich.progress import (
+        BarColumn,
+        MofNCompleteColumn,
+        Progress,
+        TextColumn,
+        TimeRemainingColumn,
+    )
 
     shown = sys.stderr.isatty() if wanted is None else wanted
-    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn())
+    # A description may hold a column's name, which must not be read as markup.
+    description = TextColumn("{task.description}", markup=False)
+    columns = description, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(), "left"
     return Progress(*columns, console=Console(stderr=True), transient=True, disable=not shown)

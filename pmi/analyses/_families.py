@@ -94,14 +94,7 @@ class Binomial(Family):
             )
 
     def terms(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        successes, trials = self._counts(y)
-        # Written with exp(−|η|), so that no probability rounds to 0 or 1.
-        odds = np.exp(-np.abs(eta))
-        likelier = 1 / (1 + odds)
-        rarer = trials * odds * likelier
-        surplus = successes - trials * ~np.signbit(eta)
-        slope = surplus + np.copysign(rarer, eta)
-        return surplus * eta - trials * np.log1p(odds), slope, rarer * likelier
+        return binomial_terms(*self._counts(y), eta)
 
     def curvature_ratios(self, eta: Array) -> tuple[Array, Array]:
         excess = np.tanh(eta / 2)  # 2p − 1
@@ -144,20 +137,39 @@ class Poisson(Family):
             )
 
     def terms(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        mean, counts = np.exp(eta), y[:, 0]
-        # Measured from the saturated fit, so that large counts do not swamp the differences.
-        value = counts * (eta - np.log(np.maximum(counts, 1))) + (counts - mean)
-        return value, counts - mean, mean
+        return poisson_terms(y[:, 0], eta)
 
     def curvature_ratios(self, eta: Array) -> tuple[float, float]:
         return 1.0, 1.0
 
     def constant(self, y: Array) -> Array:
-        counts = y[:, 0]
-        return counts * (np.log(np.maximum(counts, 1)) - 1) - special.gammaln(counts + 1)
+        return poisson_constant(y[:, 0])
 
     def first_guess(self, y: Array) -> Array:
         return np.log(y[:, 0] + 0.5)
+
+
+def binomial_terms(
+    successes: Array, trials: Array | float, eta: Array
+) -> tuple[Array, Array, Array]:
+    """Written with exp(−|η|), so that no probability rounds to 0 or 1."""
+    odds = np.exp(-np.abs(eta))
+    likelier = 1 / (1 + odds)
+    rarer = trials * odds * likelier
+    surplus = successes - trials * ~np.signbit(eta)
+    slope = surplus + np.copysign(rarer, eta)
+    return surplus * eta - trials * np.log1p(odds), slope, rarer * likelier
+
+
+def poisson_terms(counts: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """Measured from the saturated fit, so that large counts do not swamp the differences."""
+    mean = np.exp(eta)
+    value = counts * (eta - np.log(np.maximum(counts, 1))) + (counts - mean)
+    return value, counts - mean, mean
+
+
+def poisson_constant(counts: Array) -> Array:
+    return counts * (np.log(np.maximum(counts, 1)) - 1) - special.gammaln(counts + 1)
 
 
 def _some(values: Array) -> str:

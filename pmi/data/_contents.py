@@ -2,33 +2,13 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pmi._typing import Array
 from pmi.data._cells import Cells
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """Where imputations came from. `record` is plain JSON; `draws` are ArviZ groups by name.
-
-    `live` is a user's own model with its whole posterior. It holds code, and so is never saved.
-    """
-
-    record: Mapping[str, Any] = field(default_factory=dict)
-    draws: Mapping[str, "xr.Dataset"] = field(default_factory=dict)
-    live: object | None = field(default=None, repr=False, compare=False)
-
-    @property
-    def is_built_in(self) -> bool:
-        """Whether one of pmi's own models made the imputations."""
-        return self.record.get("imputer", {}).get("name") not in (None, "Custom", "from_pymc")
+from pmi.data._provenance import Provenance
 
 
 @dataclass(frozen=True)

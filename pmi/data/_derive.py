@@ -35,9 +35,8 @@ def derive(contents: Contents, recipes: Mapping[str, Any]) -> Contents:
         cells.pop(name, None)
         if found is not None:
             cells[name] = found
-    record = contents.provenance.record
-    derived = list(dict.fromkeys([*record.get("derived", []), *recipes]))
-    provenance = dataclasses.replace(contents.provenance, record={**record, "derived": derived})
+    derived = list(dict.fromkeys([*contents.provenance.derived, *recipes]))
+    provenance = dataclasses.replace(contents.provenance, derived=derived)
     return Contents(table, cells, contents.m, provenance)
 
 

@@ -9,7 +9,8 @@ from pmi._errors import PmiError, counted, listing, warn
 from pmi._typing import Array
 from pmi.data._cells import Cells
 from pmi.data._columns import as_floats, check_table, describe_rows, is_numeric, with_holes
-from pmi.data._contents import Contents, Provenance, labelled
+from pmi.data._contents import Contents, labelled
+from pmi.data._provenance import Provenance
 
 INFERRED_NOTE = (
     "No incomplete table was given, so the missing cells are taken to be those that vary between "
@@ -104,9 +105,12 @@ def _reduce(
             cells[name] = found
     if original is not None:
         _check_derived(changed, original, anchored and derived)
-    record: dict[str, list[str]] = {"notes": [INFERRED_NOTE]} if original is None else {}
-    record |= {"changed": list(map(str, changed))} if changed else {}
-    return Contents(labelled(columns, frames[0]).set_axis(index), cells, m, Provenance(record))
+    provenance = Provenance(
+        notes=[INFERRED_NOTE] if original is None else [],
+        mask_inferred=original is None,
+        changed=list(map(str, changed)),
+    )
+    return Contents(labelled(columns, frames[0]).set_axis(index), cells, m, provenance)
 
 
 def _check_derived(changed: dict[Hashable, Array], original: pd.DataFrame, anchored: bool) -> None:

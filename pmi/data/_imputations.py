@@ -1,6 +1,5 @@
 """The public container of multiple imputations."""
 
-import copy
 import html
 import operator
 import textwrap
@@ -65,8 +64,8 @@ class Imputations:
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """What is known of the imputer: its specification, seed, convergence and versions."""
-        return copy.deepcopy(dict(self._contents.provenance.record))
+        """What is known of the imputer: its specification, plan, seed, convergence and versions."""
+        return self._contents.provenance.record()
 
     @property
     def tree(self) -> "xr.DataTree":
@@ -152,7 +151,7 @@ class Imputations:
         ]
         if holes := [f"{name} ({n:,})" for name in table if (n := len(self._contents.holes(name)))]:
             lines.append(f"Still missing: {', '.join(holes)}")
-        lines += self._contents.provenance.record.get("notes", [])
+        lines += self._contents.provenance.notes
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
 
     def _repr_html_(self) -> str:

@@ -20,11 +20,11 @@ def shifted(
     deltas: Mapping[Hashable, float],
     where: Callable[[pd.DataFrame], Any] | None,
 ) -> Contents:
-    table, record = contents.table, contents.provenance.record
+    table, provenance = contents.table, contents.provenance
     if not isinstance(deltas, Mapping):
         raise PmiError("deltas must be a dict of numbers by column, such as {'y': -0.5}.")
     check_columns(deltas, table.columns, "deltas")
-    if stale := [name for name in record.get("derived", ()) if name not in deltas]:
+    if stale := [name for name in provenance.derived if name not in deltas]:
         raise PmiError(
             f"{listing(stale)} was derived by assign, and would not follow the shift. "
             "Shift first, then assign."
@@ -32,7 +32,7 @@ def shifted(
     chosen = np.ones(len(table), dtype=bool)
     if where is not None:
         chosen = as_mask(where(table.copy()) if callable(where) else where, table.index, "where")
-    cells, notes = dict(contents.cells), list(record.get("notes", ()))
+    cells, notes = dict(contents.cells), list(provenance.notes)
     for name, delta in deltas.items():
         if not isinstance(delta, numbers.Real) or not math.isfinite(delta):
             raise PmiError(f"The delta of {name!r} must be a finite number, not {delta!r}.")
@@ -46,5 +46,5 @@ def shifted(
         notes.append(
             f"Delta adjustment: {int(moved.sum()):,} cells of {name!r} moved by {delta:g}."
         )
-    provenance = dataclasses.replace(contents.provenance, record={**record, "notes": notes})
+    provenance = dataclasses.replace(provenance, notes=notes, shifted=provenance.shifted or bool(deltas))
     return Contents(table, cells, contents.m, provenance)

@@ -17,10 +17,11 @@ from pmi._errors import PmiError
 from pmi._version import __version__
 from pmi.data import _codec, _json_values
 from pmi.data._cells import Cells
-from pmi.data._contents import Contents, Provenance
+from pmi.data._contents import Contents
+from pmi.data._provenance import Provenance
 
 FORMAT_NAME = "pmi-imputations"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _OWN_GROUPS = ("/", "observed_data", "posterior_predictive", "constant_data")
 _DIMENSIONS = ("row", "imputation", "chain", "draw")
@@ -77,7 +78,7 @@ def to_groups(contents: Contents) -> dict[str, xr.Dataset]:
         "format_version": FORMAT_VERSION,
         "written_by": f"pmi {__version__}",
         "layout": json.dumps({"variables": names, **_describe_axes(table)}),
-        "provenance": json.dumps(contents.provenance.record),
+        "provenance": json.dumps(contents.provenance.record()),
     }
     return {
         "/": xr.Dataset(attrs=attrs),
@@ -99,7 +100,7 @@ def from_groups(groups: Mapping[str, xr.Dataset]) -> Contents:
         if name in drawn.data_vars:
             cells[label] = Cells(drawn[f"{name}_row"].to_numpy(), _decode(drawn[name]))
     table = pd.concat(columns, axis=1, ignore_index=True).set_axis(labels, axis=1)
-    provenance = Provenance(
+    provenance = Provenance.from_record(
         json.loads(attrs["provenance"]),
         {name: group for name, group in groups.items() if name not in _OWN_GROUPS},
     )

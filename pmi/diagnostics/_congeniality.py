@@ -50,11 +50,10 @@ def imputed_rows(contents: Contents, model: BoundAnalysis) -> np.ndarray:
 
 def mending(contents: Contents, model: BoundAnalysis) -> str:
     """The advice for an imputer that does not reproduce the analyst's estimates."""
-    imputer = contents.provenance.record.get("imputer", {})
-    if imputer.get("ridge"):
-        return f"Lower the imputer's ridge from {imputer['ridge']:g}, and impute again."
-    is_own = imputer and not contents.provenance.is_built_in
-    if model.for_impute and not is_own and "analysis" not in imputer:
+    imputer = contents.provenance.imputer
+    if imputer and imputer.ridge:
+        return f"Lower the imputer's ridge from {imputer.ridge:g}, and impute again."
+    if model.for_impute and (not imputer or (imputer.is_built_in and not imputer.analysis)):
         return f"Use pmi.impute(table, {model.for_impute}), with none of its columns excluded."
     return "Give the imputer the analysis's terms and clusters, weaker priors, or another scale."
 

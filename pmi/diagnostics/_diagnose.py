@@ -1,5 +1,6 @@
 """`pmi.diagnose`: run every check that these imputations allow."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -75,7 +76,7 @@ def diagnose(
         check_choice("skip", name, CHECKS)
     if analysis is None:
         _binding.refuse_options("an analysis", **options)
-    seed = resolve_seed((contents.provenance.record.get("seed") or 0) if rng is None else rng)
+    seed = resolve_seed((contents.provenance.seed or 0) if rng is None else rng)
     bind = None if analysis is None else binder(analysis, options)
     with threadpool_limits(1, user_api="blas"):
         run = _Run(contents, bind, check_draws(draws), seed, skipped)
@@ -150,7 +151,7 @@ class _Run:
             "convergence": lambda: _properness.convergence(contents),
             "autocorrelation": lambda: _properness.autocorrelation(contents, self._estimates()),
             "variation": lambda: _values.variation(contents, self._matrices()),
-            "loo": lambda: [self._loo().finding()],
+            "loo": lambda: self._with_shortfall([self._loo().finding()]),
             "loo-pit": self._calibration,
             "propensity": lambda: _values.given_propensity(contents, self._matrices()),
             "values": lambda: _values.possible_values(contents),
@@ -200,7 +201,18 @@ class _Run:
         assert self._model is not None
         redraws = self._redraws()
         self.exhibits.variance = _congeniality.variance_table(self._model, redraws)
-        return _congeniality.variances(self.exhibits.variance, np.shape(redraws.influences)[1])
+        found = _congeniality.variances(self.exhibits.variance, np.shape(redraws.influences)[1])
+        return self._with_shortfall(found)
+
+    def _with_shortfall(self, findings: Iterable[Finding]) -> Iterator[Finding]:
+        """A check that rests on too short a posterior says so, and cannot pass."""
+        for one in findings:
+            if not (shortfall := self._fitted().shortfall):
+                yield one
+            elif one.status == "pass":
+                yield f.not_checked(one.check, shortfall, one.target)
+            else:
+                yield dataclasses.replace(one, evidence=f"{one.evidence} {shortfall}")
 
     def _calibration(self) -> Iterable[Finding]:
         self.exhibits.pit = self._loo().pit()

@@ -87,7 +87,7 @@ class LeaveOneOut:
         from arviz_stats import loo
 
         values = self._values[self._informative]
-        if self._fitted.walks:
+        if self._fitted.has_latents:
             constants = self._by_unit(self._model.log_likelihood(self._fitted.centre))
             values = values + constants[self._informative, None]
         data = xr.Dataset({"observed": (("chain", "draw", "unit"), values.T[None])})

@@ -15,8 +15,8 @@ from pmi.diagnostics import _findings as f
 from pmi.diagnostics._findings import Finding
 from pmi.diagnostics._regressions import Matrices
 from pmi.diagnostics._values import drawn_columns
-from pmi.imputers._convergence import MAX_RHAT, MIN_ESS, SPACING
 from pmi.imputers._protocol import Unavailable
+from pmi.imputers._sampler._convergence import MIN_ESS, SPACING
 
 # Past these, chains are not merely short: they disagree, or have barely moved.
 _BAD_RHAT, _BAD_ESS = 1.1, 50
@@ -25,41 +25,46 @@ _LEAST_POWER = 0.5
 
 
 def convergence(contents: Contents) -> Iterator[Finding]:
-    if (run := contents.provenance.record.get("convergence")) is None:
+    if (run := contents.provenance.convergence) is None:
         raise Unavailable("These imputations hold no chains.")
     advice = "Impute again with a higher max_sweeps, or with a simpler model."
-    if run["chains"] == 1:
+    of = "of the parameters" if run.rule == "parameters" else "of the completed table's estimates"
+    if run.chains == 1:
         yield f.not_checked("convergence", "One chain has no R-hat.", "R-hat")
     else:
-        rhat = math.inf if run["rhat"] is None else run["rhat"]
-        status = f.graded(fail=rhat > _BAD_RHAT, warn=rhat > MAX_RHAT)
-        evidence = f"The worst R-hat is {rhat:.3f}; it should be at most {MAX_RHAT}."
-        yield f.found("convergence", "R-hat", rhat, status, evidence, "biased", advice)
-    size, needed = min(run["ess_bulk"], run["ess_tail"]), max(MIN_ESS, SPACING * contents.m)
-    status = f.graded(fail=size < _BAD_ESS, warn=run["ess_bulk"] < needed or size < MIN_ESS)
-    evidence = f"The least effective sample size is {size:.0f}; it should be {needed} or more."
+        is_high = run.rhat > run.rhat_limit
+        status = f.graded(fail=is_high and run.rhat > _BAD_RHAT, warn=is_high)
+        evidence = f"The worst R-hat {of} is {run.rhat:.3f}; it should be at most {run.rhat_limit}."
+        yield f.found("convergence", "R-hat", run.rhat, status, evidence, "biased", advice)
+    size, needed = run.ess_bulk, max(run.ess_needed, SPACING * contents.m)
+    is_low = size < needed
+    if run.rule == "parameters":
+        size = min(size, run.ess_tail)
+        is_low = is_low or size < MIN_ESS
+    status = f.graded(fail=size < _BAD_ESS, warn=is_low)
+    evidence = f"The least effective sample size {of} is {size:.0f}; it should be {needed} or more."
     yield f.found("convergence", "ESS", size, status, evidence, "overconfident", advice)
-    if run["sampler"] != "gibbs":
-        count = run["divergences"]
-        status = f.graded(fail=count > 0.01 * run["chains"] * run["sweeps"], warn=count > 0)
+    if run.sampler != "gibbs":
+        count = run.divergences
+        status = f.graded(fail=count > 0.01 * run.chains * run.sweeps, warn=count > 0)
         evidence, advice = f"There were {counted(count, 'divergence')}.", "Raise target_accept."
         yield f.found("convergence", "divergences", count, status, evidence, "biased", advice)
 
 
 def autocorrelation(contents: Contents, estimates: Mapping[str, Array]) -> Iterator[Finding]:
     """Between neighbours in a chain: of the estimates, or else of the cells' means."""
-    series, run = dict(estimates), contents.provenance.record.get("convergence")
+    series, run = dict(estimates), contents.provenance.convergence
     for name in () if estimates else drawn_columns(contents):
         if is_numeric(values := contents.cells[name].values):
             series[f"mean of {name}"] = as_floats(values).reshape(contents.m, -1).mean(axis=1)
     series = {name: v - v.mean() for name, v in series.items() if np.ptp(v) > 1e-12 * abs(v).max()}
-    lag = run["chains"] if run else 1
+    lag = run.chains if run else 1
     if (pairs := contents.m - lag) < _FEWEST_PAIRS or not series:
         if run is None:
             raise Unavailable("There are too few imputations, or no number that varies over them.")
-        times = run["spacing"] / run["autocorrelation_time"]
+        times = run.spacing / run.autocorrelation_time
         evidence = (
-            f"The draws lie {times:.1f} autocorrelation times of the slowest parameter apart."
+            f"The draws lie {times:.1f} autocorrelation times of the slowest quantity apart."
         )
         status = f.graded(fail=False, warn=times < 1 and contents.m > lag)
         yield f.found(

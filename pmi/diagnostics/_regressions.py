@@ -24,7 +24,7 @@ class Matrices:
         self._contents, n = contents, len(contents.table)
         self.rows = np.unique(np.linspace(0, n - 1, min(n, _MOST_ROWS)).astype(int))
         self.clusters = clusters
-        derived = contents.provenance.record.get("derived", ())
+        derived = contents.provenance.derived
         self.names = [
             name
             for name in contents.table
@@ -80,7 +80,7 @@ class Matrices:
 
 
 def declared_clusters(contents: Contents) -> Array | None:
-    text = contents.provenance.record.get("declared", {}).get("cluster")
+    text = contents.provenance.declared and contents.provenance.declared.cluster
     labels = [name for name in contents.table if str(name) == text]
     return pd.factorize(contents.table[labels[0]].astype(object))[0] if labels else None
 

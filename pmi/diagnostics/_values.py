@@ -21,7 +21,7 @@ _FAR = 3
 
 
 def drawn_columns(contents: Contents) -> list[Hashable]:
-    derived = contents.provenance.record.get("derived", ())
+    derived = contents.provenance.derived
     return [name for name in contents.cells if name not in derived]
 
 

@@ -10,6 +10,7 @@ from pmi._errors import PmiError, counted, warn
 from pmi._typing import Array
 from pmi.data._cells import Cells
 from pmi.data._columns import as_floats, as_mask, check_columns, is_numeric
+from pmi.data._provenance import Specification
 from pmi.imputers._protocol import FittedModel
 
 if TYPE_CHECKING:
@@ -29,22 +30,16 @@ def read_where(where: Where, table: pd.DataFrame) -> dict[Hashable, Array]:
 
 
 def draw_cells(
-    bound: FittedModel,
-    posterior: "xr.Dataset",
+    draw: Callable[[int, int], Mapping[Hashable, Array]],
     chosen: Array,
     table: pd.DataFrame,
     wanted: Mapping[Hashable, Array],
-    rng: np.random.Generator,
 ) -> dict[Hashable, Cells]:
-    """One imputation for each chosen (chain, draw), of the missing cells that are `wanted`."""
-    arrays = {str(name): values.to_numpy() for name, values in posterior.items()}
+    """Make one imputation for each chosen (chain, draw), of the missing cells that are `wanted`."""
     keep = {name: mask[table[name].isna().to_numpy()] for name, mask in wanted.items()}
     drawn: dict[Hashable, Array] = {}
-    for i, (chain, draw) in enumerate(chosen):
-        one = bound.draw_missing(
-            {name: values[chain, draw] for name, values in arrays.items()}, rng
-        )
-        for name, values in one.items():
+    for i, position in enumerate(chosen):
+        for name, values in draw(*position).items():
             kept = values[keep[name]] if name in keep else values
             # Straight into the final array, since the cells are most of the memory.
             if name not in drawn:
@@ -59,8 +54,16 @@ def draw_cells(
     return cells
 
 
+def from_posterior(
+    model: FittedModel, posterior: "xr.Dataset", rng: np.random.Generator
+) -> Callable[[int, int], Mapping[Hashable, Array]]:
+    """Return a function that draws the missing cells, given the parameters at (chain, draw)."""
+    arrays = {str(name): values.to_numpy() for name, values in posterior.items()}
+    return lambda *at: model.draw_missing({name: v[at] for name, v in arrays.items()}, rng)
+
+
 def in_dtype(values: Array, column: pd.Series) -> pd.Series:
-    """Draws as valid values of the column: an integer dtype takes the nearest one it can hold."""
+    """Return draws as valid values of the column. An integer takes the nearest that fits."""
     if column.dtype.kind in "iu":
         limits = np.iinfo(column.dtype.numpy_dtype)
         rounded = np.rint(values.astype(float))
@@ -74,15 +77,19 @@ def in_dtype(values: Array, column: pd.Series) -> pd.Series:
 
 
 def warn_of_negative_draws(
-    table: pd.DataFrame, cells: Mapping[Hashable, Cells], own_model: bool = False
+    table: pd.DataFrame, cells: Mapping[Hashable, Cells], imputer: Specification
 ) -> None:
+    bounded = [name for name, _ in imputer.options.get("bounds", ())]
     for name, found in cells.items():
-        if is_numeric(table[name]) and np.nanmin(as_floats(table[name])) >= 0:
+        if name not in bounded and is_numeric(table[name]) and table[name].min() >= 0:
             negative = int((as_floats(found.values) < 0).sum())
             if negative:
-                remedy = f"model=pmi.imputers.Latent(copula=[{name!r}])"
+                remedy = f"bounds={{{name!r}: (0, None)}}"
+                if imputer.name == "Normal":
+                    remedy = f"model=pmi.imputers.Latent(copula=[{name!r}])"
+                elif not imputer.is_built_in:
+                    remedy = "a distribution that is never negative"
                 warn(
                     f"{name!r} is never negative where it is observed, but {negative:,} of its "
-                    f"{len(found.values):,} imputed values are. If it cannot be, use "
-                    f"{'a distribution that is never negative' if own_model else remedy}."
+                    f"{len(found.values):,} imputed values are. If it cannot be, use {remedy}."
                 )

@@ -1,9 +1,10 @@
 """The model and the posterior behind a set of imputations, live or loaded from a file."""
 
 import functools
+import math
 import warnings
 from collections.abc import Hashable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,21 @@ import pandas as pd
 from pmi._errors import PmiWarning, listing
 from pmi._typing import Array
 from pmi.data._contents import Contents
-from pmi.imputers._catalogue import restore
-from pmi.imputers._protocol import Draw, FittedModel, TableModel, Unavailable
-from pmi.imputers._walking import Walker, WithLatents
+from pmi.data._provenance import Provenance
+from pmi.imputers._joint_model import JointModel
+from pmi.imputers._plan import _json
+from pmi.imputers._planning._format_1 import plan_of_format_1
+from pmi.imputers._protocol import Draw, FittedModel, Unavailable
+from pmi.imputers._warm_start import WarmStarted
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 BATCHES = 8
+# The ESS that nine in ten parameters should have, and that below which the posterior is too short.
+_WANTED_ESS = 200
+_LEAST_ESS = 80
+_MOST_GROWTH = 12
 
 
 class Source(Protocol):
@@ -27,41 +38,76 @@ class Source(Protocol):
 
 
 def modelled_table(contents: Contents) -> pd.DataFrame:
-    record = contents.provenance.record
-    if "posterior" not in contents.provenance.draws or "modelled" not in record:
+    provenance = contents.provenance
+    if "posterior" not in provenance.draws or provenance.modelled is None:
         raise Unavailable("These imputations hold no fitted model.")
-    table = contents.table.iloc[:, record["modelled"]]
-    if changed := [name for name in table if name in record.get("derived", ())]:
+    table = contents.table.iloc[:, list(provenance.modelled)]
+    if changed := [name for name in table if name in provenance.derived]:
         raise Unavailable(
             f"{listing(changed)} was changed after imputing, so the model no longer describes it."
         )
     return table
 
 
-def restored(contents: Contents) -> tuple[TableModel, pd.DataFrame]:
-    """A built-in model, and the columns that it was fitted to."""
-    table = modelled_table(contents)
-    model = restore(contents.provenance.record["imputer"])
-    if model is None:
+def restored(contents: Contents) -> JointModel:
+    """Return a built-in model, bound to the columns that it was fitted to."""
+    table, provenance = modelled_table(contents), contents.provenance
+    if provenance.imputer is None or not provenance.is_built_in:
         raise Unavailable("A model of your own is code, which is neither saved nor rebuilt.")
+    if provenance.plan is not None:
+        return JointModel(_json.decode(provenance.plan), table)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PmiWarning)  # They were given when it was fitted.
-        return model._bind(table), table
+        return JointModel(plan_of_format_1(table, provenance.imputer), table)
+
+
+def _long_enough(model: JointModel, provenance: Provenance) -> tuple["xr.Dataset", str]:
+    """Return a posterior that serves for more than imputing, and what it still lacks.
+
+    Chains that stopped once the imputations were good are run again, for longer, if need be.
+    """
+    from pmi.imputers._sampler._chains import Chains
+    from pmi.imputers._sampler._convergence import parameter_ess
+    from pmi.imputers._sampler._stopping import draws_to_keep
+
+    posterior, run = provenance.draws["posterior"], provenance.convergence
+    if run is None or run.rule == "parameters" or run.max_sweeps is None:
+        return posterior, ""
+    size = parameter_ess(posterior)
+    growth = min(1.25 * _WANTED_ESS / max(size, 1), _MOST_GROWTH)
+    length = min(math.ceil(growth * run.sweeps), run.max_sweeps)
+    if size < _WANTED_ESS and length > run.sweeps:
+        rng = np.random.default_rng([2, provenance.seed or 0])
+        chains = Chains(model, run.chains, 1, 0, "parameters", rng)
+        posterior = chains.run_to(length, draws_to_keep(0, 1) // 4, lambda _: None)[0]
+        size = parameter_ess(posterior)
+    if size >= _LEAST_ESS:
+        return posterior, ""
+    return posterior, (
+        f"The posterior is short for this: after {length:,} sweeps, a tenth of its parameters have "
+        f"an ESS below {size:.0f}. Impute again with convergence='parameters'."
+    )
 
 
 class Fitted:
-    """Raises `Unavailable` if more draws like the imputations cannot be had."""
+    """Raises `Unavailable` if more draws like the imputations cannot be had.
 
-    def __init__(self, contents: Contents) -> None:
+    `shortfall` says what the posterior lacks for the robust variance and LOO, or is empty.
+    """
+
+    def __init__(self, contents: Contents, *, lengthen: bool = True) -> None:
         provenance = contents.provenance
-        if any(note.startswith("Delta adjustment") for note in provenance.record.get("notes", ())):
+        if provenance.shifted:
             raise Unavailable("The imputations were shifted, so they no longer follow their model.")
         live: Any = provenance.live
         self.model: FittedModel
-        if live is None:
-            (self.model, self.table), posterior = restored(contents), provenance.draws["posterior"]
+        self.table, self.shortfall = modelled_table(contents), ""
+        if live is not None:
+            self.model, posterior = live.model, live.posterior
         else:
-            self.model, self.table, posterior = live.model, modelled_table(contents), live.posterior
+            self.model, posterior = restored(contents), provenance.draws["posterior"]
+            if lengthen:
+                posterior, self.shortfall = _long_enough(self.model, provenance)
         self._values = {
             str(name): values.to_numpy().reshape(-1, *values.shape[2:])
             for name, values in posterior.items()
@@ -77,22 +123,24 @@ class Fitted:
         return None if name is None else pd.factorize(self.table[name].astype(object))[0]
 
     @property
-    def walks(self) -> bool:
+    def has_latents(self) -> bool:
         """Whether a source's log-likelihood is relative to that at the `centre`."""
-        return isinstance(self.model, WithLatents)
+        return isinstance(self.model, JointModel) and self.model.has_latents
 
     @functools.cached_property
     def centre(self) -> Draw:
         return {name: values.mean(axis=0) for name, values in self._values.items()}
 
     def batches(self, count: int) -> list[list[Draw]]:
-        """About `count` evenly spaced draws, in stretches that are all but independent."""
+        """Return about `count` evenly spaced draws, in stretches that are all but independent."""
         each = min(count, self._size) // BATCHES
         positions = np.linspace(0, self._size - 1, each * BATCHES).round().astype(int)
         draws = [{name: values[i] for name, values in self._values.items()} for i in positions]
         return [list(draws[start : start + each]) for start in range(0, len(draws), each)]
 
     def source(self, rng: np.random.Generator, model: FittedModel | None = None) -> Source:
-        """For one batch, of this model or of the same one on other rows."""
+        """Return what serves one batch, of this model or of the same one on other rows."""
         model = model or self.model
-        return Walker(model, self.centre, rng) if isinstance(model, WithLatents) else model
+        if isinstance(model, JointModel) and model.has_latents:
+            return WarmStarted(model, self.centre, rng)
+        return model

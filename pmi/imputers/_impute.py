@@ -1,5 +1,7 @@
 """`pmi.impute`: from an incomplete table to imputations."""
 
+import dataclasses
+import functools
 import platform
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from importlib import metadata
@@ -9,27 +11,50 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from pmi._errors import PmiError, check_count
+from pmi._errors import PmiError, check_choice, check_count
 from pmi._random import resolve_seed
-from pmi._results import strict_json
 from pmi._typing import Array, Seed
 from pmi._version import __version__
 from pmi.analyses._glm import GLM
 from pmi.analyses._multilevel._mixed import Mixed
 from pmi.data._columns import check_table
-from pmi.data._contents import Contents, Provenance
+from pmi.data._contents import Contents
 from pmi.data._imputations import Imputations
-from pmi.imputers._catalogue import clustered, compatible, default_for
-from pmi.imputers._filling import Where, draw_cells, read_where, warn_of_negative_draws
-from pmi.imputers._multilevel._multilevel import Slopes
+from pmi.data._provenance import Provenance, Specification
+from pmi.imputers._choosing import Choice
+from pmi.imputers._filling import (
+    Where,
+    draw_cells,
+    from_posterior,
+    read_where,
+    warn_of_negative_draws,
+)
+from pmi.imputers._joint_model import JointModel
+from pmi.imputers._options import Imputer
 from pmi.imputers._own_model._custom import Custom
-from pmi.imputers._protocol import FittedModel, Imputer
-from pmi.imputers._roles import as_labels, check_size, modelled_columns
+from pmi.imputers._plan import _json
+from pmi.imputers._plan._plan import NormalPlan, Plan
+from pmi.imputers._planning._request import Slopes
+from pmi.imputers._planning._roles import as_labels, check_size, modelled_columns
+from pmi.imputers._protocol import FittedModel
 
 if TYPE_CHECKING:
-    from pmi.imputers._sampling import Sampled
+    from pmi.imputers._sampler._stopping import Sampled
 
-_LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "xarray", "pandas", "numpy", "scipy")
+_LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "xarray", "pandas", "numpy", "scipy", "numba")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Run:
+    """How to sample. The fields are arguments of `impute`."""
+
+    m: int
+    seed: int
+    convergence: str
+    chains: int
+    cores: int
+    max_sweeps: int
+    progress: bool | None
 
 
 def impute(
@@ -40,10 +65,12 @@ def impute(
     family: str | None = None,
     cluster: Hashable = None,
     slopes: Slopes | None = None,
+    bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
     m: int = 20,
     rng: Seed = None,
     exclude: Iterable[Hashable] | Hashable = None,
     where: Where = None,
+    convergence: str = "imputations",
     chains: int = 4,
     cores: int = 1,
     max_sweeps: int = 16_000,
@@ -52,10 +79,12 @@ def impute(
     """Draw m completions of `table` from a Bayesian model's posterior predictive distribution.
 
     The chains run until ArviZ's checks pass and the m draws are practically independent. If that
-    takes more than `max_sweeps`, a `PmiWarning` says so.
+    would take more than `max_sweeps`, a `PmiWarning` says so, and names the slow columns.
 
     Parameters
     ----------
+    table
+        The incomplete table.
     model
         An imputer from `pmi.imputers`, or a function that builds a `pm.Model` from the table (see
         `pmi.imputers.Custom`). The default is chosen from the columns, and the printed result says
@@ -66,6 +95,11 @@ def impute(
     cluster, slopes
         The column that labels clusters of rows, and the random slopes, as for
         `pmi.imputers.Multilevel`. An analysis such as "y ~ x + (1 + x | g)" implies both.
+    bounds
+        By column, the (low, high) that no imputation may pass, with None for no bound. They
+        replace the limits that the observed values suggest. Whole numbers stay whole.
+    m
+        The number of imputations.
     rng
         A seed or a NumPy Generator. The seed used is recorded in `imp.provenance`.
     exclude
@@ -73,22 +107,39 @@ def impute(
     where
         By column, a mask that is False for missing cells to leave missing, such as the answers to
         a skipped question. A dict or a DataFrame of booleans, or a function that makes one.
+    convergence
+        "imputations" checks the completed table's means and covariances, in units of their
+        standard errors. "parameters" checks every parameter, which is stricter and slower; choose
+        it to study the posterior itself. NUTS and `Categorical` always check the parameters.
     chains, cores, max_sweeps
-        The number of chains, of processes to run them in, and the most sweeps of each chain.
+        The number of chains, of cores to run them on, and the most sweeps of each chain.
         The imputations do not depend on `cores`.
     progress
-        Whether to show a progress bar. The default is to show one on a terminal.
+        Whether to show a progress bar with the time left. The default is to show one on a terminal.
+
+    Returns
+    -------
+    Imputations
+        The table, its m completions, and the model's plan and posterior.
 
     Examples
     --------
     >>> import pmi
-    >>> imp = pmi.impute(pmi.datasets.load("airquality"), m=5, rng=1)
-    >>> bool(imp[0].isna().any(axis=None))
-    False
+    >>> table = pmi.datasets.load("airquality")
+    >>> imp = pmi.impute(table, bounds={"solar": (0, 400)}, m=5, rng=1)
+    >>> bool(imp[0].solar.between(0, 400).all())
+    True
     """
-    m, seed = check_count("m", m, 1), resolve_seed(rng)
-    chains, cores = check_count("chains", chains, 2), check_count("cores", cores, 1)
-    max_sweeps = check_count("max_sweeps", max_sweeps, 100)
+    check_choice("convergence", convergence, ("imputations", "parameters"))
+    run = Run(
+        m=check_count("m", m, 1),
+        seed=resolve_seed(rng),
+        convergence=convergence,
+        chains=check_count("chains", chains, 2),
+        cores=check_count("cores", cores, 1),
+        max_sweeps=check_count("max_sweeps", max_sweeps, 100),
+        progress=progress,
+    )
     if callable(model) and not isinstance(model, type):
         model = Custom(model)
     if not isinstance(model, Imputer | Custom | None):
@@ -97,44 +148,76 @@ def impute(
             f"pm.Model from the table, not {model!r}."
         )
     if isinstance(model, Custom):
-        if any(option is not None for option in (analysis, family, cluster, slopes)):
+        if any(option is not None for option in (analysis, family, cluster, slopes, bounds)):
             raise PmiError(
-                "analysis=, family=, cluster= and slopes= build a model, so they do not apply to "
-                "one of your own. Write its terms and clusters into it, and remove them here."
+                "analysis=, family=, cluster=, slopes= and bounds= build a model, so they do not "
+                "apply to one of your own. Write them into it, and remove them here."
             )
         modelled = own_columns(table, exclude)
+        identifiers = tuple(modelled)
     else:
-        model = compatible(clustered(model, table, cluster, slopes, analysis), analysis, family)
-        modelled = modelled_columns(table, exclude, model._identifiers() if model else ())
+        choice = Choice(model, table, analysis, family, cluster, slopes, bounds)
+        identifiers = choice.identifiers
+        modelled = modelled_columns(table, exclude, identifiers)
     wanted = read_where(where, table)
     if not modelled.isna().any(axis=None):
-        return unchanged(table, m)
-
-    single = list(modelled) if isinstance(model, Custom) else model._identifiers() if model else ()
-    check_size(modelled, m, single)
-    model = model or default_for(modelled)
-    chain_rng, cell_rng = np.random.default_rng(seed).spawn(2)
-    run: dict[str, Any] = {
-        "chains": chains,
-        "cores": cores,
-        "max_sweeps": max_sweeps,
-        "progress": progress,
-    }
+        return unchanged(table, run.m)
+    check_size(modelled, run.m, identifiers)
     # A threaded BLAS adds in an order that depends on the number of cores.
     with threadpool_limits(1, user_api="blas"):
         if isinstance(model, Custom):
-            from pmi.imputers._own_model._fitting import fit
+            return _with_own_model(model, table, modelled, wanted, run)
+        return with_plan(*choice.plan(modelled), table, modelled, wanted, run)
 
-            own, sampled = fit(model, modelled, m, chain_rng, **run)
-            specification = model._specification() | own.record
-            return assemble(own, sampled, table, modelled, wanted, specification, seed, cell_rng)
 
-        from pmi.imputers._sampling import sample
+def _with_own_model(
+    model: Custom,
+    table: pd.DataFrame,
+    modelled: pd.DataFrame,
+    wanted: Mapping[Hashable, Array],
+    run: Run,
+) -> Imputations:
+    from pmi.imputers._own_model._fitting import fit
 
-        bound = model._bind(modelled)
-        sampled = sample(bound, m, chain_rng, **run)
-        specification = model._specification()
-        return assemble(bound, sampled, table, modelled, wanted, specification, seed, cell_rng)
+    chain_rng, cell_rng = np.random.default_rng(run.seed).spawn(2)
+    names = ("chains", "cores", "max_sweeps", "progress")
+    own, sampled = fit(model, modelled, run.m, chain_rng, **{n: getattr(run, n) for n in names})
+    imputer = Specification("Custom", model._options() | own.record)
+    draw = from_posterior(own, sampled.posterior, cell_rng)
+    provenance = Provenance(imputer=imputer, seed=run.seed)
+    return assemble(own, sampled, draw, table, modelled, wanted, provenance)
+
+
+def with_plan(
+    plan: Plan,
+    imputer: Specification,
+    table: pd.DataFrame,
+    modelled: pd.DataFrame,
+    wanted: Mapping[Hashable, Array],
+    run: Run,
+) -> Imputations:
+    """Sample the joint model that a plan describes."""
+    from pmi.imputers._sampler import _chains, _slow_chains, _stopping
+
+    model = JointModel(plan, modelled)
+    chain_rng, cell_rng = np.random.default_rng(run.seed).spawn(2)
+    provenance = Provenance(imputer=imputer, plan=_json.encode(plan), seed=run.seed)
+    if not plan.factors:
+        cells = draw_cells(lambda: model.cells([]), np.empty((run.m, 0)), table, wanted)
+        provenance = dataclasses.replace(provenance, notes=[plan.description])
+        return Imputations(Contents(table.copy(), cells, run.m, provenance))
+    advice = functools.partial(_slow_chains.advice, modelled)
+    settings = run.m, run.chains, run.max_sweeps, run.progress
+    if isinstance(first := plan.factors[0], NormalPlan) and first.sampler == "nuts":
+        from pmi.imputers._sampler._nuts import Nuts
+
+        sampled = _stopping.sample(Nuts(model, run.chains, run.cores, chain_rng), advice, *settings)
+        draw = from_posterior(model, sampled.posterior, cell_rng)
+    else:
+        chains = _chains.Chains(model, run.chains, run.cores, run.m, run.convergence, chain_rng)
+        sampled = _stopping.sample(chains, advice, *settings)
+        draw = functools.partial(chains.take_cells, rng=cell_rng)
+    return assemble(model, sampled, draw, table, modelled, wanted, provenance)
 
 
 def own_columns(table: pd.DataFrame, exclude: Iterable[Hashable] | Hashable) -> pd.DataFrame:
@@ -145,43 +228,46 @@ def own_columns(table: pd.DataFrame, exclude: Iterable[Hashable] | Hashable) -> 
 
 def unchanged(table: pd.DataFrame, m: int) -> Imputations:
     note = "No modelled column has a missing cell, so every imputation equals the table."
-    return Imputations(Contents(table.copy(), {}, m, Provenance({"notes": [note]})))
+    return Imputations(Contents(table.copy(), {}, m, Provenance(notes=[note])))
 
 
 def assemble(
-    bound: FittedModel,
+    model: FittedModel,
     sampled: "Sampled",
+    draw: Callable[[int, int], Mapping[Hashable, Array]],
     table: pd.DataFrame,
     modelled: pd.DataFrame,
     wanted: Mapping[Hashable, Array],
-    specification: dict[str, Any],
-    seed: int | None,
-    rng: np.random.Generator,
+    provenance: Provenance,
 ) -> Imputations:
-    """Draw the cells from a sampled model, and record where they came from."""
+    """Collect the cells of a sampled model, and complete the record of where they came from."""
     from pmi.imputers._own_model._model import Live, OwnModel
 
-    bound.review(sampled.posterior)
+    assert provenance.imputer is not None
+    model.review(sampled.posterior)
     table = table.copy()  # Before the cells, while there is room for the copy's scratch space.
-    cells = draw_cells(bound, sampled.posterior, sampled.chosen, table, wanted, rng)
-    warn_of_negative_draws(table, cells, isinstance(bound, OwnModel))
-    record = {
-        "imputer": strict_json(specification),
-        "modelled": [int(table.columns.get_loc(name)) for name in modelled],
-        "declared": bound.declared.record(),
-        "seed": seed,
-        "convergence": sampled.record,
-        "versions": _versions(),
-        "notes": [bound.description, sampled.note + ("" if seed is None else f" Seed {seed}.")],
-    }
-    draws, live = {"posterior": sampled.posterior, "sample_stats": sampled.sample_stats}, None
-    if isinstance(bound, OwnModel):
-        draws["posterior"] = bound.parameters(sampled.posterior)
-        live = Live(bound, sampled.posterior)
-    m = len(sampled.chosen)
-    return Imputations(Contents(table, cells, m, Provenance(record, draws, live)))
+    cells = draw_cells(draw, sampled.chosen, table, wanted)
+    warn_of_negative_draws(table, cells, provenance.imputer)
+    posterior, live = sampled.posterior, None
+    if isinstance(model, OwnModel):
+        posterior, live = model.parameters(posterior), Live(model, posterior)
+    seed = "" if provenance.seed is None else f" Seed {provenance.seed}."
+    notes = [model.description, sampled.note + seed]
+    provenance = dataclasses.replace(
+        provenance,
+        modelled=[int(table.columns.get_loc(name)) for name in modelled],
+        declared=model.declared.as_text(),
+        convergence=sampled.record,
+        versions=_versions(),
+        notes=notes,
+        model_notes=notes,
+        draws={"posterior": posterior, "sample_stats": sampled.sample_stats},
+        live=live,
+    )
+    return Imputations(Contents(table, cells, len(sampled.chosen), provenance))
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     versions = {"pmi": __version__, "python": platform.python_version()}
     return versions | {name: metadata.version(name) for name in _LIBRARIES}

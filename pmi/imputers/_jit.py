@@ -1,4 +1,7 @@
-"""Numba, cached on disk wherever there is a folder to write to."""
+"""Numba, cached on disk wherever there is a folder to write to.
+
+Compiled steps let go of Python's lock, so that chains can run in threads.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +10,11 @@ import numba
 
 
 def jit[F: Callable[..., Any]](function: F, **options: Any) -> F:
+    options |= {"error_model": "numpy", "nogil": True}
     try:
-        return numba.njit(function, cache=True, error_model="numpy", **options)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(function, error_model="numpy", **options)
+        return numba.njit(function, **options)
 
 
 def jit_sums[F: Callable[..., Any]](function: F) -> F:

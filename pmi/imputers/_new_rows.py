@@ -10,12 +10,19 @@ from pmi._errors import PmiError, listing
 from pmi._random import resolve_seed
 from pmi._typing import Seed
 from pmi.data._columns import check_table, is_numeric
-from pmi.data._contents import Contents, Provenance
+from pmi.data._contents import Contents
 from pmi.data._imputations import Imputations, contents_of
-from pmi.imputers._filling import Where, draw_cells, read_where, warn_of_negative_draws
+from pmi.data._provenance import Provenance
+from pmi.imputers._filling import (
+    Where,
+    draw_cells,
+    from_posterior,
+    read_where,
+    warn_of_negative_draws,
+)
 from pmi.imputers._fitted import restored
+from pmi.imputers._planning._roles import check_finite
 from pmi.imputers._protocol import Unavailable
-from pmi.imputers._roles import check_finite
 
 
 def impute_new(
@@ -27,27 +34,28 @@ def impute_new(
     inform them, as a test set must not. `imputations` may have been saved and loaded.
     """
     contents, seed = contents_of(imputations), resolve_seed(rng)
-    record, draws = contents.provenance.record, contents.provenance.draws
+    source, draws = contents.provenance, contents.provenance.draws
     try:
-        model, fitted = restored(contents)
+        model = restored(contents)
     except Unavailable as reason:
         raise PmiError(f"{reason} Impute both tables together.") from None
+    fitted = model.table
     table = _conformed(check_table(new, "The new table"), fitted)
     numbers = draws["sample_stats"]["imputation"].to_numpy()
     chosen = np.argwhere(numbers)[np.argsort(numbers[numbers > 0])]
     with threadpool_limits(1, user_api="blas"):
         bound = model.for_rows(table[fitted.columns])
-        wanted, generator = read_where(where, table), np.random.default_rng(seed)
-        cells = draw_cells(bound, draws["posterior"], chosen, table, wanted, generator)
-    warn_of_negative_draws(fitted, cells)
+        draw = from_posterior(bound, draws["posterior"], np.random.default_rng(seed))
+        cells = draw_cells(draw, chosen, table, read_where(where, table))
+    assert source.imputer is not None
+    warn_of_negative_draws(fitted, cells, source.imputer)
     note = f"Drawn with seed {seed}, from a model fitted to {len(fitted):,} other rows."
-    model_and_convergence = record["notes"][:2]  # Later notes, such as a shift's, do not apply.
-    provenance = Provenance({"seed": seed, "notes": [*model_and_convergence, note]})
+    provenance = Provenance(seed=seed, notes=[*source.model_notes, note])
     return Imputations(Contents(table, cells, contents.m, provenance))
 
 
 def _conformed(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
-    """A copy whose incomplete columns can hold whatever the model draws."""
+    """Return a copy whose incomplete columns can hold whatever the model draws."""
     if absent := [name for name in fitted if name not in new]:
         raise PmiError(f"The new table lacks {listing(absent)}. Add it, as NaN if it is unknown.")
     table = new.copy()

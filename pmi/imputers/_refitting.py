@@ -6,11 +6,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from pmi._random import resolve_seed
 from pmi._typing import Array
 from pmi.data._contents import Contents
 from pmi.data._imputations import contents_of
-from pmi.imputers._catalogue import restore
-from pmi.imputers._impute import impute
+from pmi.imputers._fitted import restored
+from pmi.imputers._impute import Run, with_plan
 from pmi.imputers._protocol import Unavailable
 
 # Each chain gives one imputation, after this many of the first fit's autocorrelation times.
@@ -18,27 +19,34 @@ _TIMES = 15
 
 
 def refitter(contents: Contents) -> Callable[[pd.DataFrame, Array, np.random.Generator], Contents]:
-    """A function of the resample and its rows' old positions, which gives two imputations."""
-    record, table = contents.provenance.record, contents.table
-    if (model := restore(record["imputer"])) is None:
+    """Return a function of the resample and its rows' old positions, which gives two imputations.
+
+    The plan stays as it is: a resample's repeated rows would pass for spikes and edges.
+    """
+    provenance = contents.provenance
+    if not provenance.is_built_in:
         raise Unavailable("A model of your own may depend on its rows' order, so is not resampled.")
-    run, draws = record["convergence"], contents.provenance.draws["posterior"].sizes["draw"]
-    sweeps = math.ceil(_TIMES * run["autocorrelation_time"] * run["sweeps"] / draws)
-    carried = table.columns.delete(record["modelled"])
-    wanted = {name: contents.imputed_rows([name]) for name in table if name not in carried}
+    model, first, imputer = restored(contents), provenance.convergence, provenance.imputer
+    assert first is not None
+    assert imputer is not None
+    stride = first.sweeps / provenance.draws["posterior"].sizes["draw"]
+    sweeps = min(math.ceil(_TIMES * first.autocorrelation_time * stride), first.sweeps)
+    wanted = {name: contents.imputed_rows([name]) for name in model.table}
 
     def again(resample: pd.DataFrame, rows: Array, rng: np.random.Generator) -> Contents:
-        imputations = impute(
-            resample,
-            model=model,
+        run = Run(
             m=2,
-            rng=rng,
-            exclude=carried,
-            where={name: mask[rows] for name, mask in wanted.items()},
+            seed=resolve_seed(rng),
+            convergence="imputations",
             chains=2,
-            max_sweeps=max(100, min(sweeps, run["sweeps"])),
+            cores=1,
+            max_sweeps=max(100, sweeps),
             progress=False,
         )
-        return contents_of(imputations)
+        modelled = resample[model.table.columns]
+        if not modelled.isna().any(axis=None):
+            return Contents(resample, {}, run.m)
+        masks = {name: mask[rows] for name, mask in wanted.items()}
+        return contents_of(with_plan(model.plan, imputer, resample, modelled, masks, run))
 
     return again

@@ -110,7 +110,7 @@ def pool(
     from pmi.inference import _variances
 
     contents, bind = contents_of(imputations), binder(analysis, options)
-    seed = resolve_seed(contents.provenance.record.get("seed") if rng is None else rng)
+    seed = resolve_seed(contents.provenance.seed if rng is None else rng)
     if variance == "robust":
         return pooled._with(_variances.robust(contents, bind, draws, seed))
     return pooled._with(_variances.bootstrap(contents, bind, pooled.terms, draws, seed, workers))

@@ -70,7 +70,7 @@ def redraw(
 
 
 def check_not_derived(contents: Contents, model: BoundAnalysis) -> None:
-    parts, everything = model.parts(), contents.provenance.record.get("derived", ())
+    parts, everything = model.parts(), contents.provenance.derived
     if derived := list(everything if parts is None else derived_columns(contents, parts)):
         raise Unavailable(
             f"{listing(derived)} was made by assign, and cannot be computed for other draws. "

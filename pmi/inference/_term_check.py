@@ -2,9 +2,8 @@
 
 import collections
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from pmi.analyses._multilevel._mixed_formula import has_random_terms, separate
 from pmi.analyses._protocol import BoundAnalysis, Part
 from pmi.data._columns import as_floats, is_numeric
 from pmi.data._contents import Contents
+from pmi.data._provenance import Declared, Specification
 
 _ROWS, _WIDEST = 2000, 400
 _ROUNDING = 1e-8
@@ -51,7 +51,7 @@ def find_gaps(contents: Contents, model: BoundAnalysis) -> list[Gap]:
 def derived_columns(contents: Contents, parts: Sequence[Part]) -> list[str]:
     """Those that `assign` made, by recipes that are not kept."""
     used = {name for part in parts for name in part.columns}
-    return [name for name in contents.provenance.record.get("derived", ()) if name in used]
+    return [str(name) for name in contents.provenance.derived if name in used]
 
 
 def warn_of_gaps(contents: Contents, models: Sequence[BoundAnalysis]) -> tuple[str, ...]:
@@ -78,28 +78,28 @@ def note_gaps(contents: Contents, model: BoundAnalysis) -> None:
         variant.notes = (*variant.notes, *notes)
 
 
-def _declaration(contents: Contents) -> Mapping[str, Any]:
-    record = contents.provenance.record
-    if "imputer" not in record:
+def _declaration(contents: Contents) -> tuple[Specification, Declared]:
+    provenance = contents.provenance
+    if provenance.imputer is None or provenance.modelled is None:
         raise Undeclared("These imputations do not record what their imputer conditioned on.")
-    if "declared" not in record:  # Some files of format 1 lack it, and have only built-in models.
-        names = [str(name) for name in contents.table.columns[record["modelled"]]]
-        curved = names if record["imputer"]["name"] == "Latent" else []
-        return {"terms": [[name] for name in names], "curved": curved, "cluster": None}
-    return record["declared"]
+    if provenance.declared is None:  # Some files of format 1 lack it. Their models are built in.
+        names = [str(name) for name in contents.table.columns[list(provenance.modelled)]]
+        curved = names if provenance.imputer.name == "Latent" else []
+        return provenance.imputer, Declared([(name,) for name in names], curved)
+    return provenance.imputer, provenance.declared
 
 
 class _Comparison:
     def __init__(self, contents: Contents, model: BoundAnalysis, parts: list[Part]) -> None:
-        declared, record = _declaration(contents), contents.provenance.record
-        if declared["terms"] is None:
+        self._imputer, declared = _declaration(contents)
+        if declared.terms is None:
             raise Undeclared("The imputer declares no terms. Give them in Custom(terms=...).")
         self._contents, self._parts, self._labels = contents, parts, column_labels(contents)
-        self._imputer, self._cluster = record["imputer"], declared["cluster"]
+        self._cluster = declared.cluster
         self._responses = [name for p in parts if p.role == "response" for name in p.columns]
-        own = [t for name in self._responses for t in declared.get("by_response", {}).get(name, ())]
-        self._products = [collections.Counter(term) for term in (*declared["terms"], *own)]
-        self._curved, self._derived = declared["curved"], derived_columns(contents, parts)
+        own = [t for name in self._responses for t in declared.by_response.get(name, ())]
+        self._products = [collections.Counter(term) for term in (*declared.terms, *own)]
+        self._curved, self._derived = declared.curved, derived_columns(contents, parts)
         self._known = {name for term in self._products for name in term} | {self._cluster}
         self._imputed = {str(name) for name in contents.cells}
         n = len(contents.table)
@@ -167,7 +167,7 @@ class _Comparison:
         return part.values(self._rows).shape[1] == 1
 
     def _holds(self, part: Part) -> bool:
-        if self._imputer["name"] == "Categorical":
+        if self._imputer.name == "Categorical":
             return True
         if part.values is None and (part.role == "response" or self._has_product(part.columns)):
             return True
@@ -207,7 +207,7 @@ class _Comparison:
     @functools.cached_property
     def _formula_matrix(self) -> Array:
         """Both sides of the analysis that the imputer was given, if it was given one."""
-        blocks, text = [np.empty((len(self._rows), 0))], self._imputer.get("analysis")
+        blocks, text = [np.empty((len(self._rows), 0))], self._imputer.analysis
         if text is not None:
             sides = _formula.split(text, self._labels)
             fixed = separate(sides.predictors)[0] if has_random_terms(text) else sides.predictors

@@ -51,7 +51,8 @@ def robust(contents: Contents, bind: Binder, draws: int | None, seed: int) -> Re
     try:
         with threadpool_limits(1, user_api="blas"):
             rng = np.random.default_rng(seed)
-            found = redraw(contents, Fitted(contents), bind, draws, rng, replicates=False)
+            fitted = Fitted(contents)
+            found = redraw(contents, fitted, bind, draws, rng, replicates=False)
         result = robust_of(found, contents.m)
     except Unavailable as reason:
         raise PmiError(f"There is no robust variance here. {reason} {_FALLBACK}") from None
@@ -61,6 +62,9 @@ def robust(contents: Contents, bind: Binder, draws: int | None, seed: int) -> Re
         f"Robust variance, by the infinitesimal jackknife over {len(found.completed)} posterior "
         f"draws (seed {seed}), with Satterthwaite's df. It does not remove bias."
     )
+    if fitted.shortfall:
+        warn(f"The robust variance may be wrong. {fitted.shortfall}")
+        note += f" {fitted.shortfall}"
     if failed := int(np.isnan(found.completed[:, 0]).sum()):
         warn(f"The analysis cannot be fitted to {counted(failed, 'draw')}; the rest are used.")
     return Replacement(result.covariance, df, note)
@@ -78,7 +82,7 @@ def bootstrap(
     model = bind(contents)
     resamples = RESAMPLES if resamples is None else check_count("draws", resamples, 20)
     try:
-        fitted = Fitted(contents)
+        fitted = Fitted(contents, lengthen=False)
         check_not_derived(contents, model)
         impute, units = refitter(contents), common_units(model, fitted)
     except Unavailable as reason:

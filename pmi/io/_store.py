@@ -1,5 +1,6 @@
 """Open the netCDF file that `Imputations.save` writes."""
 
+import json
 import numbers
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,9 @@ def load(path: PathLike) -> Imputations:
         finally:
             for group in groups.values():
                 group.close()
+        attrs = loaded["/"].attrs
+        if attrs["format_version"] == 1:
+            attrs["provenance"] = json.dumps(_from_format_1(json.loads(attrs["provenance"])))
         return Imputations(from_groups(loaded))
     except (PmiError, MemoryError):
         raise
@@ -50,6 +54,16 @@ def load(path: PathLike) -> Imputations:
         raise PmiError(
             f"{source} is truncated or damaged ({error}). Copy it again, or save it again."
         ) from error
+
+
+def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept three facts only in its notes. Its plan is made when the model is needed."""
+    notes = record.get("notes", [])
+    return record | {
+        "model_notes": notes[:2] if "imputer" in record else [],
+        "shifted": any(note.startswith("Delta adjustment") for note in notes),
+        "mask_inferred": any(note.startswith("No incomplete table was given") for note in notes),
+    }
 
 
 def _check_format(source: Path, attrs: dict[str, Any]) -> None:

@@ -19,7 +19,7 @@ from pmi.data._columns import (
     kind_of,
     with_holes,
 )
-from pmi.imputers._roles import as_labels, check_finite
+from pmi.imputers._planning._roles import as_labels, check_finite
 
 type Labels = Iterable[Hashable] | Hashable
 

@@ -12,15 +12,15 @@ import pandas as pd
 from pmi._errors import PmiError, counted, listing
 from pmi._typing import PathLike
 from pmi.data._columns import as_floats, check_columns, is_numeric
-from pmi.data._contents import Contents, Provenance
-from pmi.data._frames import INFERRED_NOTE, ChangedCells, contents_from_frames
+from pmi.data._contents import Contents
+from pmi.data._frames import ChangedCells, contents_from_frames
 from pmi.data._imputations import Imputations, contents_of
 from pmi.diagnostics import _findings as f
 from pmi.diagnostics import _properness, _values
 from pmi.diagnostics._checklist import Checklist, judge
 from pmi.diagnostics._findings import Finding
 from pmi.diagnostics._regressions import Matrices, declared_clusters
-from pmi.imputers._latent_normal._latent import read_bounds
+from pmi.imputers._planning._request import read_bounds
 from pmi.imputers._protocol import Unavailable
 from pmi.io._layouts import read_imputations
 from pmi.io._store import is_store
@@ -90,17 +90,17 @@ def _read(
         return contents
     options.pop("imputation", None)
     table = original if isinstance(original, pd.DataFrame) else read_table(original, **options)
-    against, record = contents_from_frames(source, table, derived=False), contents.provenance.record
-    notes = [note for note in record.get("notes", ()) if note != INFERRED_NOTE]
-    return dataclasses.replace(against, provenance=Provenance({**record, "notes": notes}))
+    against = contents_from_frames(source, table, derived=False)
+    provenance = dataclasses.replace(contents.provenance, mask_inferred=False, draws={}, live=None)
+    return dataclasses.replace(against, provenance=provenance)
 
 
 def _findings(
     contents: Contents, limits: Mapping[Hashable, tuple[float, float]]
 ) -> Iterator[Finding]:
-    if INFERRED_NOTE in contents.provenance.record.get("notes", ()):
+    if contents.provenance.mask_inferred:
         yield f.not_checked("observed cells", "There is no incomplete table. Give it as original.")
-    elif changed := contents.provenance.record.get("changed"):
+    elif changed := contents.provenance.changed:
         evidence = f"Every observed value of {listing(changed)} differs in some imputation."
         advice = "Export them again. If the column is derived, blank it in the incomplete table."
         yield f.found("observed cells", "", math.nan, "fail", evidence, "biased", advice)
@@ -109,7 +109,7 @@ def _findings(
     holes = {name: len(rows) for name in contents.table if len(rows := contents.holes(name))}
     for name, count in holes.items():
         # pmi leaves a cell missing only when it is told to, or warns that it does.
-        meant = "imputer" in contents.provenance.record
+        meant = contents.provenance.imputer is not None
         evidence = (
             f"It has {counted(count, 'cell')} left missing, whose rows an analysis must drop."
         )

@@ -12,8 +12,8 @@ from pmi._errors import PmiError, listing
 from pmi.data._frames import ChangedCells, contents_from_frames
 from pmi.data._imputations import Imputations
 from pmi.imputers._impute import impute
+from pmi.imputers._options import Imputer
 from pmi.imputers._own_model._custom import Custom
-from pmi.imputers._protocol import Imputer
 
 
 class Broken(Exception):

@@ -87,9 +87,9 @@ class Custom:
         )
         return declare(table, variables, terms, self.cluster)
 
-    def _specification(self) -> dict[str, Any]:
+    def _options(self) -> dict[str, Any]:
         name = getattr(self.function, "__name__", type(self.function).__name__)
-        return {"name": "Custom", "function": name, "target_accept": self.target_accept}
+        return {"function": name, "target_accept": self.target_accept}
 
 
 def _call(function: Callable[[pd.DataFrame], Any], table: pd.DataFrame, what: str) -> Any:

@@ -12,8 +12,6 @@ import xarray as xr
 
 from pmi._errors import PmiError
 from pmi._typing import Array
-from pmi.imputers._chains import WARM_UP, Samples
-from pmi.imputers._convergence import thinned
 from pmi.imputers._own_model._custom import Custom
 from pmi.imputers._own_model._density import Density, leaves
 from pmi.imputers._own_model._graph import Graph
@@ -21,7 +19,8 @@ from pmi.imputers._own_model._model import OwnModel
 from pmi.imputers._own_model._samplers import Chain
 from pmi.imputers._own_model._sources import check_codes, find_sources
 from pmi.imputers._own_model._user_code import blaming_the_model
-from pmi.imputers._sampling import Sampled, sample_with
+from pmi.imputers._sampler._convergence import Checks, thinned
+from pmi.imputers._sampler._stopping import BURN_IN, Runner, Sampled, sample
 
 
 def fit(
@@ -46,7 +45,7 @@ def fit(
         drawn = leaves(graph, names)
         density = Density(graph, drawn)
         read = graph.evaluator([built[name] for name in names], drawn)
-        name = custom._specification()["function"]
+        name = custom._options()["function"]
         model = OwnModel(table, declared, sources, graph, read, f"The PyMC model of {name}()")
 
         # Mistakes are found before the time is spent on compiling and sampling.
@@ -62,17 +61,11 @@ def fit(
         model.verify(first, data)
         cellwise = {name for name, v in centre.items() if model.is_by_cell(name, v.shape)}
 
-        def runner(advance: Callable[[int], None]) -> _Runner:
-            return _Runner(density, model, graph, cellwise, custom, chains, cores, rng, advance)
-
-        return model, sample_with(
-            runner, model.advice, m, chains, max_sweeps, progress, check=model.check
-        )
+        runner = _Runner(density, model, graph, cellwise, custom, chains, cores, rng)
+        return model, sample(runner, lambda _: model.advice, m, chains, max_sweeps, progress)
 
 
-class _Runner:
-    """NUTS cannot resume, so each longer run starts anew."""
-
+class _Runner(Runner):
     def __init__(
         self,
         density: Density,
@@ -83,16 +76,19 @@ class _Runner:
         chains: int,
         cores: int,
         rng: np.random.Generator,
-        advance: Callable[[int], None],
     ) -> None:
         self._density, self._model, self._graph, self._cellwise = density, model, graph, cellwise
         self._target, self._target_accept = density.compile(), custom.target_accept
-        self._chains, self._cores, self._rng, self._advance = chains, cores, rng, advance
-        self._length = 0
+        self._chains, self._cores, self._rng = chains, cores, rng
         self.sampler = "nuts and Metropolis" if len(self._target.levels) else "nuts"
 
-    def run_to(self, length: int, keep: int) -> Samples:
-        draws = round(length * (1 - WARM_UP))
+    def check(self, posterior: xr.Dataset, stats: xr.Dataset) -> Checks:
+        return self._model.check(posterior, stats)
+
+    def run_to(
+        self, length: int, keep: int, advance: Callable[[int], None]
+    ) -> tuple[xr.Dataset, xr.Dataset]:
+        draws = round(length * (1 - BURN_IN))
         stride = math.ceil(draws / keep)
         chains = [
             Chain(
@@ -114,14 +110,13 @@ class _Runner:
                 apply = stack.enter_context(ProcessPoolExecutor(min(self._cores, len(chains)))).map
             for trace in apply(Chain.run, chains):
                 traces.append(trace)
-                self._advance(length - self._length)
-        self._length = length
+                advance(length)
         joined = {name: np.concatenate([trace[name] for trace in traces]) for name in traces[0]}
         points = self._density.constrain(joined.pop("reals"), joined.pop("integers"))
         points |= self._deterministics(points)
         stats = {name: (("chain", "draw"), self._by_chain(v)) for name, v in joined.items()}
         points = {name: self._by_chain(values) for name, values in points.items()}
-        return points, thinned(xr.Dataset(stats), stride)
+        return self._labelled(points), thinned(xr.Dataset(stats), stride)
 
     def _by_chain(self, values: Array) -> Array:
         return values.reshape(self._chains, len(values) // self._chains, *values.shape[1:])
@@ -139,7 +134,7 @@ class _Runner:
         columns = zip(*map(graph.evaluator(small), draws), strict=True)
         return {v.name: np.array(values) for v, values in zip(small, columns, strict=True)}
 
-    def report(self, points: Mapping[str, Array]) -> xr.Dataset:
+    def _labelled(self, points: Mapping[str, Array]) -> xr.Dataset:
         model, variables = self._graph.model, {}
         coordinates: dict[str, list[Any]] = {}
         for name, values in points.items():

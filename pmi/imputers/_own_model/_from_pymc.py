@@ -11,8 +11,8 @@ import xarray as xr
 from pmi._errors import PmiError, check_count, counted, listing
 from pmi._typing import Array
 from pmi.data._imputations import Imputations
-from pmi.imputers._convergence import thinned
-from pmi.imputers._filling import Where, read_where
+from pmi.data._provenance import Provenance, Specification
+from pmi.imputers._filling import Where, from_posterior, read_where
 from pmi.imputers._impute import assemble, own_columns, unchanged
 from pmi.imputers._own_model._declaration import Declaration, declare
 from pmi.imputers._own_model._model import OwnModel
@@ -24,7 +24,8 @@ from pmi.imputers._own_model._sources import (
     find_sources,
 )
 from pmi.imputers._own_model._user_code import blaming_the_model
-from pmi.imputers._sampling import conclude, draws_to_keep
+from pmi.imputers._sampler._convergence import thinned
+from pmi.imputers._sampler._stopping import conclude, draws_to_keep
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -107,9 +108,9 @@ def from_pymc(
     kept = posterior.drop_vars(needless).isel(draw=slice(None, None, stride)).copy(deep=True)
     advice = "Sample longer, in at least two chains, or reparametrise the model."
     sampled = conclude(kept, thinned(stats, stride), checked, m, "the user's", length, advice)
-    specification = {"name": "from_pymc"} | own.record
-    rng = np.random.default_rng(0)  # The cells are read, not drawn.
-    return assemble(own, sampled, table, modelled, wanted, specification, None, rng)
+    provenance = Provenance(imputer=Specification("from_pymc", own.record))
+    cells = from_posterior(own, sampled.posterior, np.random.default_rng(0))  # Read, not drawn.
+    return assemble(own, sampled, cells, table, modelled, wanted, provenance)
 
 
 def _posterior_of(tree: object) -> xr.Dataset:

@@ -14,11 +14,12 @@ import xarray as xr
 from pmi._errors import PmiError, listing, warn
 from pmi._typing import Array
 from pmi.data._columns import is_numeric
-from pmi.imputers import _convergence
+from pmi.data._provenance import Declared
 from pmi.imputers._own_model._declaration import Declaration
 from pmi.imputers._own_model._sources import OBSERVED, UNOBSERVED, Source
 from pmi.imputers._own_model._storing import storable
-from pmi.imputers._protocol import Declared, Draw, Unavailable
+from pmi.imputers._protocol import Draw, Unavailable
+from pmi.imputers._sampler import _convergence
 
 if TYPE_CHECKING:
     from pmi.imputers._own_model._graph import Graph
@@ -81,7 +82,7 @@ class OwnModel:
         names = [name for name, v in posterior.items() if not self.is_by_cell(name, v.shape[2:])]
         return storable(posterior[names])
 
-    def check(self, posterior: xr.Dataset, stats: xr.Dataset) -> _convergence.Convergence:
+    def check(self, posterior: xr.Dataset, stats: xr.Dataset) -> _convergence.Checks:
         """The checks of every parameter, and of the mean of each variable that goes by cell.
 
         The worst of thousands of cells would fail by chance. What is the same in every draw of

@@ -243,12 +243,13 @@ def _cautions(
 def _doubts(contents: Contents, models: dict[str, Candidate]) -> list[str]:
     """The corrections assume proper imputations from a model that contains every candidate."""
     bound = [c.model for c in models.values() if isinstance(c, ImputedCandidate)]
-    doubts, record = list(_term_check.warn_of_gaps(contents, bound)), contents.provenance.record
+    doubts = list(_term_check.warn_of_gaps(contents, bound))
+    imputer, run = contents.provenance.imputer, contents.provenance.convergence
     if not any(model.varies for model in bound):
         return doubts
-    if (ridge := record.get("imputer", {}).get("ridge") or 0) > _STRONG_RIDGE * len(contents.table):
+    if imputer and (ridge := imputer.ridge) > _STRONG_RIDGE * len(contents.table):
         doubts.append(f"The imputer's ridge of {ridge:g} rows weakens the associations it imputes.")
-    if not record.get("convergence", {}).get("converged", True):
+    if run and not run.converged:
         doubts.append("The imputer's chains did not converge.")
     if any(
         model.varies and not c.trace(None) > 1e-9

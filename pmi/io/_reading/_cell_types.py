@@ -28,6 +28,8 @@ _AMONG_NUMBERS = (
 _BOOLEANS = {word: word[0] in "Tt" for word in ("TRUE", "True", "true", "FALSE", "False", "false")}
 _IDS = ("", ".id", ".imp")
 _MOST_CODES = 20
+_MOST_RECURRING = 12
+_RECURRENCES = 4
 
 
 def typed_table(cells: Cells, reading: Reading) -> pd.DataFrame:
@@ -150,6 +152,13 @@ def _typed(text: pd.Series, exact: pd.Series, decimal: str, reading: Reading) ->
     # A few short codes such as 1, 2, 3+ are categories; many numbers beside few words are not.
     measured = numbers.nunique() > 5 or numbers.str.contains("[.,]").any()
     strays = len(numbers) > len(words) and not words.str.contains("[0-9]").any()
+    if not declared and _are_codes(numbers, words):
+        reading.warn(
+            f"{text.name!r} is read as categories, because of {listing(words.unique())} among a "
+            f"few recurring numbers. If that means missing, declare it with {option('na')}; if "
+            f"not, {option('types')} silences this."
+        )
+        return text
     if declared or strays or (measured and numbers.nunique() > words.nunique()):
         raise PmiError(
             f"Column {text.name!r} of {reading.path} is numeric except for "
@@ -166,3 +175,13 @@ def _typed(text: pd.Series, exact: pd.Series, decimal: str, reading: Reading) ->
             f"if not, {option('types')} silences this."
         )
     return text
+
+
+def _are_codes(numbers: pd.Series, words: pd.Series) -> bool:
+    """Whether a few whole numbers that recur, such as grades, stand beside words such as "other".
+
+    A mark such as "?" is no word, and more likely means missing.
+    """
+    few = 0 < numbers.nunique() <= min(_MOST_RECURRING, len(numbers) / _RECURRENCES)
+    are_words = words.str.contains(r"[^\W\d_]").all()
+    return bool(few and are_words and numbers.str.fullmatch(r"[-+]?[0-9]+").all())

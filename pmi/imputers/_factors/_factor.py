@@ -1,0 +1,140 @@
+"""What the joint model needs from each of its factors."""
+
+import abc
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmi._typing import Array
+from pmi.imputers._plan._predictors import Given, Predictor, design_names
+from pmi.imputers._protocol import Draw, Point
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+type Columns = dict[Hashable, Array]
+type Evaluate = Callable[[Callable[[Given], Array]], Any]
+"""Turns a matrix that depends on the earlier factors' cells into a tensor of the PyMC model."""
+
+
+@dataclass(frozen=True)
+class Tensors:
+    """A factor's unknown cells in the PyMC model, and the completion that their values give."""
+
+    variables: Sequence[Any]
+    completion: Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Watched:
+    """Describes a completed matrix whose means and covariances the stopping rule watches.
+
+    Its first column is the intercept.
+    """
+
+    names: Sequence[str]
+    sources: Sequence[tuple[Hashable, ...]]
+    """For each of its columns, the table's columns behind it."""
+
+    rows: int
+
+    @classmethod
+    def of(
+        cls, predictors: Sequence[Predictor], own: Sequence[tuple[str, Hashable]], rows: int
+    ) -> "Watched":
+        """Describe a design, followed by a factor's `own` columns as (name, table's column)."""
+        sources = [predictor.columns for predictor in predictors for _ in predictor.names]
+        names = [*design_names(predictors), *(name for name, _ in own)]
+        return cls(names, [(), *sources, *((column,) for _, column in own)], rows)
+
+
+class Factor[State, Completion](abc.ABC):
+    """The distribution of some `columns` given those that it `reads`, bound to a table's rows.
+
+    A state is what one chain holds: parameters and unknown cells. A completion holds every cell on
+    its working scale, where no parameter moves it. `given` maps each column to its values, with
+    the cells of earlier factors filled in.
+
+    A factor is held if a later one reads its columns. Its `update` then leaves their values as
+    they are, and they move by Metropolis steps: this factor proposes, and the later ones follow.
+    """
+
+    columns: tuple[Hashable, ...]
+    reads: tuple[Hashable, ...] = ()
+    dims: Mapping[str, tuple[str, ...]]
+    """Of each variable in the posterior, beside chain and draw."""
+
+    coords: Mapping[str, Sequence[Any]]
+    watched: Sequence[Watched] = ()
+    has_latents = False
+    """Whether the likelihood of a row needs integration."""
+
+    settling_sweeps = (0, 0)
+    """How many updates draw the cells given parameters: from scratch, and from a near draw's."""
+
+    @abc.abstractmethod
+    def start(self, given: Given, rng: np.random.Generator) -> State:
+        """Return a dispersed state for a new chain."""
+
+    @abc.abstractmethod
+    def state_at(self, draw: Draw, given: Given, near: Completion | None) -> State:
+        """Return a state with these parameters, and with the cells of `near` if it is given."""
+
+    @abc.abstractmethod
+    def update(self, state: State, rng: np.random.Generator, *, parameters: bool) -> State:
+        """Draw the unknown cells, and then the `parameters`. The state may change in place."""
+
+    @abc.abstractmethod
+    def parameters(self, state: State) -> Point: ...
+
+    @abc.abstractmethod
+    def complete(self, state: State, rng: np.random.Generator) -> Completion:
+        """Draw the cells that the state integrates out."""
+
+    @abc.abstractmethod
+    def cells(self, completion: Completion) -> Columns:
+        """Return each incomplete column's missing cells, in row order."""
+
+    @abc.abstractmethod
+    def simulate(self, draw: Draw, given: Given, rng: np.random.Generator) -> tuple[Any, Columns]:
+        """Draw every cell anew. Return the completion, if it has latents, and the whole columns."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, draw: Draw, given: Given) -> Array:
+        """Return the log density of each row's observed cells."""
+
+    @abc.abstractmethod
+    def add_to_model(self, evaluate: Evaluate) -> Tensors | None:
+        """Add the priors and the likelihood to the current PyMC model."""
+
+    def density_of(self, completion: Completion, given: Given) -> Callable[[Draw], Array]:
+        """Return a completion's log density by row, less anything that no parameter enters."""
+        return lambda draw: self.log_likelihood(draw, given)
+
+    def completed(self, state: State, rng: np.random.Generator) -> list[Array]:
+        """Return the matrices that `watched` describes."""
+        return []
+
+    def review(self, posterior: "xr.Dataset") -> None:  # noqa: B027
+        """Warn of anything that the posterior shows to be wrong with this factor."""
+
+    def propose(self, state: State, rng: np.random.Generator) -> State:
+        """Move each row's missing cells, reversibly under this factor's own density."""
+        raise NotImplementedError
+
+    def follow(self, state: State, given: Given, rng: np.random.Generator) -> tuple[State, Array]:
+        """Return the state under other earlier cells, and each row's log acceptance ratio."""
+        raise NotImplementedError
+
+    def accept(self, state: State, moved: State, rows: Array) -> None:
+        """Copy some rows of a proposal into the state."""
+        raise NotImplementedError
+
+
+def log_ratio(new: Array, old: Array) -> Array:
+    """Subtract log densities, of which NaN means that a term is undefined in that row."""
+    return np.nan_to_num(new, nan=-1e300, neginf=-1e300) - np.nan_to_num(
+        old, nan=-1e300, neginf=-1e300
+    )

@@ -1,0 +1,1 @@
+"""Columns of any type as a sequence of normal regressions on a latent scale."""

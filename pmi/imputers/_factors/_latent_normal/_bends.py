@@ -1,0 +1,122 @@
+"""Draw the shape of a margin, with its observed cells held still on the working scale.
+
+On segment s the latent is z = offset_s + slope_s · t, for the working value t. The `bends` are the
+steps in log slope, with N(0, BEND_SD²) priors. A cell whose latent has the conditional precision P
+and mean μ adds log(slope) − P z²/2 + P μ z to the log posterior. That is quadratic in t, so six
+sums for each segment serve any number of Metropolis steps.
+"""
+
+import math
+
+import numpy as np
+
+from pmi._typing import Array
+from pmi.imputers._factors._latent_normal._cells import conditional, move_residuals
+from pmi.imputers._factors._latent_normal._layout import BEND_SD, MISSING, Layout, State
+from pmi.imputers._jit import jit, jit_sums
+
+_ROUNDS = 4
+
+
+@jit
+def set_line(
+    line: Array, bends: Array, knots: Array, shares: Array, centres: Array, count: int
+) -> None:
+    """Fill in the slopes and offsets, scaled to a mean slope of 1 and a mean value of 0."""
+    line[0, 0] = 1.0
+    line[1, 0] = 0.0
+    for s in range(count):
+        line[0, s + 1] = line[0, s] * math.exp(bends[s])
+        line[1, s + 1] = line[1, s] + (line[0, s] - line[0, s + 1]) * knots[s]
+    mean_slope = 0.0
+    mean_value = 0.0
+    for s in range(count + 1):
+        mean_slope += shares[s] * line[0, s]
+        mean_value += shares[s] * (line[1, s] + line[0, s] * centres[s])
+    for s in range(count + 1):
+        line[0, s] /= mean_slope
+        line[1, s] = (line[1, s] - mean_value) / mean_slope
+
+
+@jit
+def _log_posterior(line: Array, sums: Array, bends: Array, count: int) -> float:
+    """`sums` are over each segment's cells: of 1, P, P t, P t², P μ and P μ t."""
+    total = 0.0
+    for s in range(count + 1):
+        slope, offset = line[0, s], line[1, s]
+        total += sums[s, 0] * math.log(slope) + offset * sums[s, 4] + slope * sums[s, 5]
+        total -= (offset**2 * sums[s, 1] + slope**2 * sums[s, 3]) / 2 + offset * slope * sums[s, 2]
+    for s in range(count):
+        total -= (bends[s] / BEND_SD) ** 2 / 2
+    return total
+
+
+@jit
+def _metropolis(
+    layout: Layout, j: int, sums: Array, bends: Array, line: Array, rng: np.random.Generator
+) -> None:
+    """Tilt each segment, which bends the line at both of its ends, or bend it at one knot."""
+    count, knots = layout.knot_count[j], layout.knots[j]
+    shares, centres = layout.shares[j], layout.centres[j]
+    cells = 0.0
+    for s in range(count + 1):
+        cells += sums[s, 0]
+    density = _log_posterior(line, sums, bends, count)
+    for attempt in range(_ROUNDS * (count + 1)):
+        s = attempt % (count + 1)
+        step = 1.5 * rng.standard_normal() / math.sqrt(2 + shares[s] * cells)
+        before, after = max(s - 1, 0), min(s, count - 1)
+        old_before, old_after = bends[before], bends[after]
+        if s > 0:
+            bends[before] += step
+        if s < count and (s == 0 or attempt // (count + 1) % 2):
+            bends[after] -= step
+        set_line(line, bends, knots, shares, centres, count)
+        proposed = _log_posterior(line, sums, bends, count)
+        if -rng.standard_exponential() < proposed - density:
+            density = proposed
+        else:
+            bends[before], bends[after] = old_before, old_after
+    set_line(line, bends, knots, shares, centres, count)
+
+
+@jit_sums
+def draw_bends(layout: Layout, state: State, links: Array, rng: np.random.Generator) -> None:
+    z, regressors, weights, residuals = state.z, state.regressors, state.weights, state.residuals
+    kind, depth, group = layout.kind, layout.depth, layout.group
+    known_segment, knots = layout.segment, layout.knots
+    n, q = z.shape
+    d = regressors.shape[1] - q
+    segment, working = np.empty(n, np.uint64), np.empty(n)
+    for j in range(q):
+        count, line = layout.knot_count[j], state.lines[j]
+        if not count:
+            continue
+        sums = np.zeros((count + 1, 6))
+        for i in range(n):
+            if kind[i, j] == MISSING:
+                continue
+            found = np.int64(known_segment[i, j])
+            if found < 0:  # A missing cell that is held for another factor.
+                found = 0
+                while found < count and z[i, j] > line[1, found] + line[0, found] * knots[j, found]:
+                    found += 1
+            s, g = np.uint64(found), np.uint64(group[i])
+            t = (z[i, j] - line[1, s]) / line[0, s]
+            precision, linear = conditional(links, weights, residuals, g, i, j, j, depth[i])
+            linear += precision * z[i, j]
+            segment[i], working[i] = s, t
+            sums[s, 0] += 1.0
+            sums[s, 1] += precision
+            sums[s, 2] += precision * t
+            sums[s, 3] += precision * t * t
+            sums[s, 4] += linear
+            sums[s, 5] += linear * t
+        _metropolis(layout, j, sums, state.bends[j], line, rng)
+        for i in range(n):
+            if kind[i, j] != MISSING:
+                value = line[1, segment[i]] + line[0, segment[i]] * working[i]
+                g = np.uint64(group[i])
+                move_residuals(links, residuals, g, i, j, depth[i], value - z[i, j])
+                z[i, j] = value
+                regressors[i, np.uint64(d + j)] = value

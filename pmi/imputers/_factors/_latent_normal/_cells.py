@@ -1,0 +1,243 @@
+"""Draw the unknown latents of each row, given the parameters.
+
+Let L[j, c] be the change in residual c when regressor j rises by 1: it is 1 for c = j, and −β_cj
+for a later c. With the weights a_c = 1/σ_c² of the active cells, a change δ in some of a row's
+latents has the normal conditional
+
+    precision[j, k] = Σ_c L[j, c] L[k, c] a_c,    linear term[j] = −Σ_c L[j, c] a_c e_c.
+
+`links` holds L for each cluster. Unsigned indices spare Numba a test for negative ones.
+"""
+
+import math
+
+import numpy as np
+
+from pmi._typing import Array
+from pmi.imputers._factors._latent_normal._layout import INTERVAL, MISSING, Layout, State
+from pmi.imputers._factors._latent_normal._normal_draws import (
+    draw_normal,
+    draw_truncated,
+    reflect_truncated,
+)
+from pmi.imputers._jit import jit, jit_sums
+
+# The rows that are worked on at once, which stay in the processor's nearest cache.
+_TILE = 64
+
+
+@jit
+def cluster_coefficients(layout: Layout, state: State) -> Array:
+    """Return the coefficients over (cluster, latent, regressor)."""
+    coef = np.empty((len(state.effects), *state.coef.shape))
+    for g in range(len(coef)):
+        for j in range(coef.shape[1]):
+            for a in range(coef.shape[2]):
+                coef[g, j, a] = state.coef[j, a]
+        for r in range(len(layout.effects)):
+            coef[g, layout.effects[r, 0], layout.effects[r, 1]] = state.effects[g, r]
+    return coef
+
+
+@jit_sums
+def refresh_residuals(layout: Layout, state: State) -> Array:
+    """Fill the state's residuals and weights, and return the links."""
+    z, regressors, residuals = state.z, state.regressors, state.residuals
+    n, q = z.shape
+    d = regressors.shape[1] - q
+    np.dot(regressors, state.coef.T, residuals)
+    for r in range(len(layout.effects)):
+        j, a = layout.effects[r, 0], layout.effects[r, 1]
+        for i in range(n):
+            residuals[i, j] += state.effects[layout.group[i], r] * regressors[i, a]
+    weights, active, precisions = state.weights, state.active, np.empty(q)
+    for j in range(q):
+        precisions[j] = 1 / state.variances[j]
+    for i in range(n):
+        for j in range(q):
+            residuals[i, j] = z[i, j] - residuals[i, j]
+            weights[i, j] = active[i, j] * precisions[j]
+    coef = cluster_coefficients(layout, state)
+    links = np.zeros((len(coef), q, q))
+    for g in range(len(coef)):
+        for j in range(q):
+            links[g, j, j] = 1.0
+            for c in range(j + 1, q):
+                links[g, j, c] = -coef[g, c, d + j]
+    return links
+
+
+@jit_sums
+def conditional(
+    links: Array, weights: Array, residuals: Array, g: int, i: int, j: int, first: int, stop: int
+) -> tuple[float, float]:
+    """Return latent j's precision and linear term in row i, from regressions `first` to `stop`."""
+    precision = 0.0
+    linear = 0.0
+    for c in range(np.uint64(first), np.uint64(stop)):
+        weighted = links[g, j, c] * weights[i, c]
+        precision += weighted * links[g, j, c]
+        linear -= weighted * residuals[i, c]
+    return precision, linear
+
+
+@jit_sums
+def move_residuals(
+    links: Array, residuals: Array, g: int, i: int, j: int, stop: int, change: float
+) -> None:
+    for c in range(np.uint64(j), np.uint64(stop)):
+        residuals[i, c] += links[g, j, c] * change
+
+
+@jit_sums
+def draw_intervals(
+    layout: Layout, state: State, links: Array, relaxed: bool, rng: np.random.Generator
+) -> None:
+    """Draw each latent that lies in an interval from its truncated normal conditional.
+
+    A tile of rows is taken latent by latent, since the draws within one row wait on each other.
+    """
+    z, regressors, lines = state.z, state.regressors, state.lines
+    weights, residuals = state.weights, state.residuals
+    kind, low, high, segment = layout.kind, layout.low, layout.high, layout.segment
+    depth, group = layout.depth, layout.group
+    n, q = z.shape
+    d = regressors.shape[1] - q
+    chosen, slices = np.empty(_TILE + 1, np.uint64), np.empty((2, _TILE))
+    for first in range(0, n, _TILE):
+        for j in range(q):
+            if not layout.bounded[j]:
+                continue
+            count = 0
+            for i in range(np.uint64(first), np.uint64(min(first + _TILE, n))):
+                chosen[np.uint64(count)] = i
+                count += kind[i, j] == INTERVAL
+            for position in range(count if relaxed else 0):
+                slices[0, position] = rng.standard_exponential()
+                slices[1, position] = rng.random()
+            is_leaf = layout.leaves[j]
+            for position in range(count):
+                i = chosen[position]
+                g = np.uint64(group[i])
+                left, right = low[i, j], high[i, j]
+                if is_leaf:
+                    root, sd, score = 1.0, 1.0, residuals[i, j]
+                else:
+                    precision, linear = conditional(links, weights, residuals, g, i, j, j, depth[i])
+                    root = math.sqrt(precision)
+                    sd = 1 / root
+                    score = -linear * sd
+                    s = np.uint64(segment[i, j])
+                    left = lines[j, 1, s] + lines[j, 0, s] * left
+                    right = lines[j, 1, s] + lines[j, 0, s] * right
+                mean = z[i, j] - score * sd
+                lower, upper = (left - mean) * root, (right - mean) * root
+                if relaxed:
+                    drop, chance = slices[0, position], slices[1, position]
+                    score = reflect_truncated(score, lower, upper, drop, chance)
+                else:
+                    score = draw_truncated(lower, upper, rng)
+                value = min(max(mean + score * sd, left), right)
+                if is_leaf:
+                    residuals[i, j] = value - mean
+                else:
+                    move_residuals(links, residuals, g, i, j, depth[i], value - z[i, j])
+                    regressors[i, np.uint64(d + j)] = value
+                z[i, j] = value
+
+
+@jit_sums
+def draw_missing(
+    layout: Layout, state: State, links: Array, relaxations: Array, rng: np.random.Generator
+) -> None:
+    """Draw the latents of each row's missing cells together. Leaves have a step of their own.
+
+    There is one of the `relaxations` for each row, or one for all.
+    """
+    z, regressors, weights, residuals = state.z, state.regressors, state.weights, state.residuals
+    kind, leaves, depth, group = layout.kind, layout.leaves, layout.depth, layout.group
+    n, q = z.shape
+    d = regressors.shape[1] - q
+    precision, step, weighted = np.empty((q, q)), np.empty(q), np.empty(q)
+    unknown = np.empty(q + 1, np.uint64)
+    for i in range(n):
+        size = 0
+        for j in range(depth[i]):
+            unknown[np.uint64(size)] = j
+            size += (kind[i, j] == MISSING) & (not leaves[j])
+        if not size:
+            continue
+        g, stop = np.uint64(group[i]), np.uint64(depth[i])
+        for a in range(size):
+            own = unknown[a]
+            total = 0.0
+            for c in range(own, stop):
+                weighted[c] = links[g, own, c] * weights[i, c]
+                total -= weighted[c] * residuals[i, c]
+            step[a] = total
+            for b in range(a + 1):
+                total = 0.0
+                for c in range(own, stop):
+                    total += weighted[c] * links[g, unknown[b], c]
+                precision[a, b] = total
+        draw_normal(precision, step, size, relaxations[min(i, len(relaxations) - 1)], rng)
+        for a in range(size):
+            own = unknown[a]
+            z[i, own] += step[a]
+            regressors[i, np.uint64(d) + own] = z[i, own]
+            move_residuals(links, residuals, g, i, own, stop, step[a])
+
+
+@jit
+def code_levels(layout: Layout, nominal: Array, z: Array, regressors: Array, asked: Array) -> None:
+    """Set the latents' regressors from `z`, as indicators where they are `nominal`.
+
+    `asked` becomes False for a stage after the one that decided the level.
+    """
+    n, q = z.shape
+    d = regressors.shape[1] - q
+    start, stop = layout.start, layout.stop
+    indicated, shares = layout.indicated, layout.level_shares
+    for i in range(n):
+        level = 0
+        for j in range(q):
+            if nominal[j] and j == start[j]:
+                level = 0
+                while j + level < stop[j] and not z[i, j + level] > 0:
+                    level += 1
+            asked[i, j] = not nominal[j] or j - start[j] <= level
+            regressors[i, d + j] = (indicated[j] == level) - shares[j] if nominal[j] else z[i, j]
+
+
+@jit_sums
+def simulate(layout: Layout, state: State, first: Array, rng: np.random.Generator) -> Array:
+    """Return the latents, with those from each row's `first` on drawn from their regressions."""
+    z, coef = state.z.copy(), cluster_coefficients(layout, state)
+    n, q = z.shape
+    d = state.regressors.shape[1] - q
+    start, stop, leaves = layout.start, layout.stop, layout.leaves
+    row = np.empty(d + q)
+    for i in range(n):
+        j = first[i]
+        if j < q and leaves[j] and j > start[j]:  # An observed level decides the later stages.
+            j = stop[j]
+        if j == q:
+            continue
+        for a in range(d + j):
+            row[a] = state.regressors[i, a]
+        g = np.uint64(layout.group[i])
+        while j < q:
+            level = stop[j] - j
+            for c in range(j, stop[j]):
+                z[i, c] = 0.0
+                if not leaves[c] or c - j < level:
+                    mean = 0.0
+                    for a in range(d + start[c]):
+                        mean += coef[g, c, a] * row[a]
+                    z[i, c] = mean + math.sqrt(state.variances[c]) * rng.standard_normal()
+                    level = c - j if z[i, c] > 0 else level
+            for c in range(j, stop[j]):
+                indicator = (layout.indicated[c] == level) - layout.level_shares[c]
+                row[d + c] = indicator if leaves[c] else z[i, c]
+            j = stop[j]
+    return z

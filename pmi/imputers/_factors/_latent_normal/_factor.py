@@ -1,0 +1,331 @@
+"""Some columns as latent normals, given a design. `_layout` describes the model."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import linalg, special
+
+from pmi._typing import Array
+from pmi.imputers._factors._factor import Columns, Evaluate, Factor, Tensors, Watched, log_ratio
+from pmi.imputers._factors._latent_normal import _cells, _density
+from pmi.imputers._factors._latent_normal._bends import draw_bends, set_line
+from pmi.imputers._factors._latent_normal._layout import (
+    EXACT,
+    MISSING,
+    RELAXATION,
+    State,
+    lay_out,
+)
+from pmi.imputers._factors._latent_normal._levels import draw_levels
+from pmi.imputers._factors._latent_normal._regressions import (
+    draw_collapsed,
+    draw_regressions,
+    draw_shrinkage,
+)
+from pmi.imputers._plan._margins import Edges, Numeric
+from pmi.imputers._plan._plan import LatentPlan
+from pmi.imputers._plan._predictors import Given, design
+from pmi.imputers._protocol import Draw, Point
+
+_STARTING_ROWS = 2000
+_LEVEL_SEARCH_SWEEPS = 200
+
+
+class LatentNormal(Factor[State, Array]):
+    """A completion is (rows, latents) on the working scale.
+
+    `group` and `effects` give the rows' clusters and the coefficients that vary between them. A
+    draw then holds their values as `effect`.
+    """
+
+    has_latents = True
+
+    def __init__(
+        self,
+        plan: LatentPlan,
+        table: Given,
+        *,
+        held: bool = False,
+        whole_rows: bool = False,
+        group: Array | None = None,
+        effects: Sequence[tuple[int, int]] = (),
+    ) -> None:
+        self.plan = plan
+        self.columns = tuple(margin.column for margin in plan.margins)
+        self.reads = tuple(name for predictor in plan.predictors for name in predictor.columns)
+        parts = [margin.edges(table[margin.column]) for margin in plan.margins]
+        edges = Edges(np.hstack([e.low for e in parts]), np.hstack([e.high for e in parts]))
+        self.log_jacobian = sum(part.log_jacobian for part in parts)
+        self.n, self.q = edges.low.shape
+        self.d = len(plan.coef_sd) - self.q
+        self.layout = layout = lay_out(
+            plan,
+            edges,
+            np.zeros(self.n, np.int64) if group is None else group,
+            np.array(effects, np.int64).reshape(-1, 2),
+            whole_rows=held or whole_rows,
+        )
+        self._held, self._updated = held, layout
+        if held:
+            kind = np.where(layout.kind == MISSING, EXACT, layout.kind).astype(np.int8)
+            self._updated = layout._replace(kind=kind, collapsed=np.zeros(self.q, bool))
+        self._typical = edges.typical()
+        self._flexible = np.flatnonzero(layout.knot_count).tolist()
+        self._spans = [slice(j, layout.stop[j]) for j in np.unique(layout.start)]
+        self._missing = [np.flatnonzero(layout.kind[:, s.start] == MISSING) for s in self._spans]
+        is_exact = not layout.bounded.any() and not len(layout.missing_levels)
+        self.settling_sweeps = (1, 1) if is_exact else (100, 6)
+        self._name_variables()
+
+    def _name_variables(self) -> None:
+        plan, layout, latents = self.plan, self.layout, np.array(self.plan.latents, dtype=object)
+        sources = [margin.column for margin in plan.margins for _ in margin.latents]
+        own = list(zip(plan.latent_regressors, sources, strict=True))
+        self.watched = [Watched.of(plan.predictors, own, self.n)]
+        terms = self.watched[0].names
+        # Which elements of the state's arrays are parameters.
+        self.free = {
+            "coef": layout.parents,
+            "coef_scale": layout.shrinkage > 0,
+            "variance": layout.variance_scale > 0,
+            "bend": np.isfinite(layout.knots),
+        }
+        labels = {
+            "link": [f"{latents[j]} ~ {terms[a]}" for j, a in np.argwhere(self.free["coef"])],
+            "regression": list(latents[self.free["coef_scale"]]),
+            "response": list(latents[self.free["variance"]]),
+            "knot": [f"{latents[j]} {k + 1}" for j, k in np.argwhere(self.free["bend"])],
+        }
+        pairs = [(n, dim) for n, dim in zip(self.free, labels, strict=True) if labels[dim]]
+        self.dims = {plan.prefix + name: (plan.prefix + dim,) for name, dim in pairs}
+        self.coords = {plan.prefix + dim: labels[dim] for _, dim in pairs}
+
+    def design(self, given: Given) -> Array:
+        return design(self.plan.predictors, given, self.n)
+
+    def parameters(self, state: State) -> Point:
+        arrays = state.coef, np.sqrt(state.coef_variances), state.variances, state.bends
+        return {
+            self.plan.prefix + name: values[free]
+            for (name, free), values in zip(self.free.items(), arrays, strict=True)
+            if self.plan.prefix + name in self.dims
+        }
+
+    def state_at(self, draw: Draw, given: Given, near: Array | None) -> State:
+        return self.state_for(draw, self.design(given), near)
+
+    def state_for(self, draw: Draw, x: Array, working: Array | None) -> State:
+        """As `state_at`, for a design that is already evaluated."""
+        layout, arrays = self.layout, {}
+        for name, free in self.free.items():
+            arrays[name] = np.full(free.shape, float(name in ("coef_scale", "variance")))
+            if (stored := self.plan.prefix + name) in draw:
+                arrays[name][free] = draw[stored]
+        lines = np.zeros((self.q, 2, layout.shares.shape[1]))
+        lines[:, 0] = 1
+        for j in self._flexible:
+            shape = layout.knots[j], layout.shares[j], layout.centres[j], layout.knot_count[j]
+            set_line(lines[j], arrays["bend"][j], *shape)
+        effects = np.zeros((layout.group.max() + 1, len(layout.effects)))
+        effects[:] = draw.get("effect", 0.0) if len(layout.effects) else 0.0
+        z = _density.to_latent(layout, self._typical if working is None else working, lines)
+        regressors = np.empty((self.n, self.d + self.q))
+        regressors[:, : self.d] = x
+        active = np.empty(z.shape, bool)
+        _cells.code_levels(layout, layout.leaves, z, regressors, active)
+        active &= np.arange(self.q) < layout.depth[:, None]
+        return State(
+            z=z,
+            regressors=regressors,
+            active=active,
+            residuals=np.empty(z.shape),
+            weights=np.empty(z.shape),
+            coef=arrays["coef"],
+            effects=effects,
+            variances=arrays["variance"],
+            coef_variances=arrays["coef_scale"] ** 2,
+            prior_precisions=np.tile(layout.coef_sd**-2.0, (self.q, 1)),
+            bends=arrays["bend"],
+            lines=lines,
+        )
+
+    def start(self, given: Given, rng: np.random.Generator) -> State:
+        """Fit each regression to the rows that have its column, and fill the others from it.
+
+        The parameters are drawn twice as widely as those fits allow, so that chains start apart.
+        """
+        layout, x = self.layout, self.design(given)
+        state = self.state_for({}, x, None)
+        z, regressors = state.z, state.regressors
+        for span, missing in zip(self._spans, self._missing, strict=True):
+            for j in range(span.start, span.stop):
+                self._start_regression(state, j, rng)
+                if not self._held:  # Another factor may be undefined at a drawn value.
+                    mean = regressors[missing] @ state.coef[j]
+                    z[missing, j] = rng.normal(mean, math.sqrt(state.variances[j]))
+            regressors[:, self.d + span.start : self.d + span.stop] = z[:, span]
+            if layout.leaves[span.start]:
+                _cells.code_levels(layout, layout.leaves, z, regressors, state.active)
+        return self.state_for(self.parameters(state), x, self.to_working(z, state))
+
+    def _start_regression(self, state: State, j: int, rng: np.random.Generator) -> None:
+        layout, free = self.layout, self.layout.parents[j]
+        rows = np.flatnonzero(layout.kind[:, j] < MISSING)
+        if layout.variance_scale[j]:
+            state.variances[j] = min(4 * layout.variance_scale[j], 1) * rng.uniform(0.5, 2)
+        elif len(rows):
+            # A probit's latent starts at its mean on that side of zero, given the event's rate.
+            sign = np.sign(state.z[rows, j])
+            mean = special.ndtri(((sign > 0).sum() + 0.5) / (len(rows) + 1))
+            height = math.exp(-(mean**2) / 2) / math.sqrt(2 * math.pi)
+            state.z[rows, j] = mean + sign * height / special.ndtr(sign * mean)
+        if len(rows) > _STARTING_ROWS:
+            rows = rng.choice(rows, _STARTING_ROWS, replace=False)
+        prior = layout.coef_sd**-2.0
+        if layout.shrinkage[j]:
+            state.coef_variances[j] = (1 + 2 * layout.shrinkage[j]) / (4 + free.sum())
+            prior[1:] /= state.coef_variances[j]
+        w = state.regressors[rows][:, free]
+        root = np.linalg.cholesky(w.T @ w / state.variances[j] + np.diag(prior[free]))
+        linear = linalg.solve_triangular(root, state.z[rows, j] @ w / state.variances[j], lower=True)
+        noise = rng.standard_normal(len(root)) * (2 if len(rows) > 5 * len(root) else 1)
+        state.coef[j, free] = linalg.solve_triangular(root.T, linear + noise)
+
+    def update_cells(self, state: State, rng: np.random.Generator, *, parameters: bool) -> Array:
+        """Draw the latents, and with the `parameters` the margins. Return the links."""
+        layout = self._updated
+        links = _cells.refresh_residuals(layout, state)
+        if len(layout.missing_levels):
+            draw_levels(layout, state, links, rng)
+        _cells.draw_intervals(layout, state, links, parameters, rng)
+        _cells.draw_missing(layout, state, links, np.array([parameters * RELAXATION]), rng)
+        if parameters:
+            if self._flexible:
+                draw_bends(layout, state, links, rng)
+            draw_shrinkage(layout, state, rng)
+        return links
+
+    def update(
+        self,
+        state: State,
+        rng: np.random.Generator,
+        *,
+        parameters: bool,
+        variance_scale: Array | None = None,
+    ) -> State:
+        """`variance_scale` replaces the plan's, where that has a prior of its own."""
+        layout, links = self._updated, self.update_cells(state, rng, parameters=parameters)
+        if variance_scale is not None:
+            layout = layout._replace(variance_scale=variance_scale)
+        if parameters:
+            for j in np.flatnonzero(layout.collapsed).tolist():
+                draw_collapsed(layout, state, links, j, rng)
+            draw_regressions(layout, state, rng)
+            if not np.isfinite(state.coef).all():
+                raise np.linalg.LinAlgError("A regression of the latent model is singular.")
+        return state
+
+    def propose(self, state: State, rng: np.random.Generator) -> State:
+        """Half of the rows get a fresh draw given their other latents, and the rest a short step."""
+        moved = state._replace(z=state.z.copy(), regressors=state.regressors.copy())
+        links = _cells.refresh_residuals(self.layout, moved)
+        relaxations = rng.choice([0.0, 0.0, 0.8, 0.98], self.n)
+        _cells.draw_missing(self.layout, moved, links, relaxations, rng)
+        return moved
+
+    def follow(self, state: State, given: Given, rng: np.random.Generator) -> tuple[State, Array]:
+        moved = state._replace(regressors=state.regressors.copy())
+        moved.regressors[:, : self.d] = self.design(given)
+        densities = []
+        for one in (moved, state):
+            _cells.refresh_residuals(self.layout, one)
+            with np.errstate(all="ignore"):
+                densities.append(-(one.residuals**2 * one.weights).sum(axis=1) / 2)
+        return moved, log_ratio(*densities)
+
+    def accept(self, state: State, moved: State, rows: Array) -> None:
+        np.copyto(state.z, moved.z, where=rows[:, None])
+        np.copyto(state.regressors, moved.regressors, where=rows[:, None])
+
+    def complete(self, state: State, rng: np.random.Generator) -> Array:
+        return self.to_working(_cells.simulate(self.layout, state, self.layout.depth, rng), state)
+
+    def to_working(self, z: Array, state: State) -> Array:
+        return _density.to_working(self.layout, z, state.lines)
+
+    def values(self, working: Array) -> Columns:
+        """Return the whole columns that a completion gives."""
+        pairs = zip(self.plan.margins, self._spans, strict=True)
+        return {margin.column: margin.values(working[:, span]) for margin, span in pairs}
+
+    def cells(self, completion: Array) -> Columns:
+        parts = zip(self.plan.margins, self._spans, self._missing, strict=True)
+        return {
+            margin.column: margin.values(completion[rows, span])
+            for margin, span, rows in parts
+            if len(rows)
+        }
+
+    def simulate(self, draw: Draw, given: Given, rng: np.random.Generator) -> tuple[Array, Columns]:
+        state = self.state_at(draw, given, None)
+        z = _cells.simulate(self.layout, state, np.zeros(self.n, np.int64), rng)
+        working = self.to_working(z, state)
+        return working, self.values(working)
+
+    def completed(self, state: State, rng: np.random.Generator) -> list[Array]:
+        """The matrix has the columns on their working scales, and an indicator for each level."""
+        working = np.clip(self.complete(state, rng), *self._working_range)
+        np.copyto(working, self._typical, where=self.layout.kind != MISSING)
+        matrix, nominal = state.regressors.copy(), self.layout.variance_scale == 0
+        _cells.code_levels(self.layout, nominal, working, matrix, np.empty(working.shape, bool))
+        return [matrix]
+
+    @functools.cached_property
+    def _working_range(self) -> Array:
+        """Beyond these working values, all draws give the same value of a column."""
+        limits = np.array([[-np.inf], [np.inf]]).repeat(self.q, axis=1)
+        for margin, span in zip(self.plan.margins, self._spans, strict=True):
+            j = span.start
+            if not isinstance(margin, Numeric) or margin.thresholds != (-np.inf, np.inf):
+                seen = self.layout.kind[:, j] != MISSING
+                for side, edge in enumerate((self.layout.low, self.layout.high)):
+                    if len(open_ended := self._typical[seen & np.isinf(edge[:, j]), j]):
+                        limits[side, j] = open_ended[0]
+        return limits
+
+    def density_of(self, completion: Array, given: Given) -> Callable[[Draw], Array]:
+        x = self.design(given)
+        return lambda draw: self.cell_densities(draw, x, completion).sum(axis=1)
+
+    def cell_densities(self, draw: Draw, x: Array, completion: Array) -> Array:
+        return _density.of_cells(self.layout, self.state_for(draw, x, completion), completion)
+
+    def log_likelihood(self, draw: Draw, given: Given) -> Array:
+        """Missing levels that later columns depend on are summed over those that a chain visits."""
+        state = self.state_at(draw, given, None)
+        rows, z = np.arange(self.n), state.z
+        if len(self.layout.missing_levels):
+            rng, visited = np.random.default_rng(0), []
+            for _ in range(_LEVEL_SEARCH_SWEEPS):
+                self.update(state, rng, parameters=False)
+                signs = np.where(state.z > 0, 1, -1) * state.active * self.layout.leaves
+                visited.append(np.column_stack([rows, signs]))
+                visited = [np.unique(np.vstack(visited), axis=0)]
+            rows, z = visited[0][:, 0], 1.0 * visited[0][:, 1:]
+        densities = _density.of_data(self.layout, state, rows, z)
+        return np.logaddexp.reduceat(densities, np.searchsorted(rows, range(self.n))) + (
+            self.log_jacobian
+        )
+
+    def add_to_model(self, evaluate: Evaluate) -> Tensors:
+        from pmi.imputers._factors._latent_normal._pymc import add_latent_normal
+
+        z, bends = add_latent_normal(self, evaluate(self.design))
+
+        def completion(z: Array, bends: Array) -> Array:
+            state = self.state_for({f"{self.plan.prefix}bend": bends}, np.zeros(self.d), None)
+            return self.to_working(z, state)
+
+        return Tensors([z, bends], completion)

@@ -1,0 +1,149 @@
+"""The arrays that the compiled steps of the latent normal model work on.
+
+There are n rows, d columns in the design and q latents. Latent j is a normal regression,
+
+    z_j = w · β_j + e_j,  e_j ~ N(0, σ_j²),
+
+on the regressors w: the design, and one for each latent of the columns before it. That regressor
+is the latent itself. For a nominal column whose latents are `leaves`, it is a level's indicator.
+
+A cell is active if its density is part of the chain's target. The rest are integrated out: all
+that follow a row's last observed cell, and a leaf whose level was decided at an earlier stage.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmi._typing import Array
+from pmi.imputers._plan._margins import Edges, Nominal
+from pmi.imputers._plan._plan import LatentPlan
+
+EXACT, INTERVAL, MISSING, DECIDED = range(4)
+BEND_SD = 0.75
+VARIANCE_SHAPE = 1.0
+COEF_DF = 3.0
+SHRINKAGE_SHAPE = 2.0
+# A normal draw with this correlation to the last one lands on the other side of its mean, which
+# shortens the autocorrelation time of slow directions (Adler 1981).
+RELAXATION = -0.7
+# Integrating out a latent's missing cells costs a pass over the rows, so only the worst few get it.
+_COLLAPSED_SHARE = 0.3
+_MOST_COLLAPSED = 4
+# The multiplications that a sweep may spend on factorising the regressions.
+_FACTORISING_WORK = 2e7
+
+
+class Layout(NamedTuple):
+    """Everything that is fixed. K is the greatest number of knots."""
+
+    kind: Array  # (n, q): EXACT, INTERVAL, MISSING or DECIDED
+    low: Array  # (n, q): on the working scale
+    high: Array  # (n, q)
+    segment: Array  # (n, q): of an observed cell between the knots, or −1
+    depth: Array  # (n,): one past the row's last latent that the data bear on
+    group: Array  # (n,): the row's cluster, or 0
+    effects: Array  # (R, 2): the (latent, regressor) of each coefficient that varies by cluster
+    missing_levels: Array  # (·, 2): the (row, first latent) of each active, missing leaf column
+    start: Array  # (q,): the first latent of the same column
+    stop: Array  # (q,): one past its last
+    leaves: Array  # (q,)
+    bounded: Array  # (q,): whether any of its cells lies in an interval
+    collapsed: Array  # (q,): whether its coefficients are drawn with its missing cells summed out
+    indicated: Array  # (q,): the level whose indicator stands for a nominal latent
+    level_shares: Array  # (q,)
+    parents: Array  # (q, d + q): whether each coefficient is free
+    coef_sd: Array  # (d + q,)
+    shrinkage: Array  # (q,)
+    variance_scale: Array  # (q,): 0 for a probit
+    block_size: int  # the most coefficients that are drawn at once
+    knot_count: Array  # (q,)
+    knots: Array  # (q, K): padded with infinity
+    shares: Array  # (q, K + 1)
+    centres: Array  # (q, K + 1)
+
+
+class State(NamedTuple):
+    """One chain's parameters and latents. The steps change them in place."""
+
+    z: Array  # (n, q)
+    regressors: Array  # (n, d + q)
+    active: Array  # (n, q)
+    residuals: Array  # (n, q): scratch space
+    weights: Array  # (n, q): scratch space for 1/σ² of the active cells
+    coef: Array  # (q, d + q)
+    effects: Array  # (clusters, R)
+    variances: Array  # (q,)
+    coef_variances: Array  # (q,): the learned variance τ² of each regression's coefficients
+    prior_precisions: Array  # (q, d + q)
+    bends: Array  # (q, K): the steps in the log slope of a latent on its working value
+    lines: Array  # (q, 2, K + 1): the slope and the offset that they give on each segment
+
+
+def lay_out(
+    plan: LatentPlan, edges: Edges, group: Array, effects: Array, *, whole_rows: bool
+) -> Layout:
+    """With `whole_rows`, no latent is integrated out, as when another factor depends on them."""
+    sizes = np.array([len(margin.latents) for margin in plan.margins])
+    margins = [margin for margin in plan.margins for _ in margin.latents]
+    q = len(margins)
+    d = len(plan.coef_sd) - q
+    stop = np.repeat(np.cumsum(sizes), sizes)
+    start = stop - np.repeat(sizes, sizes)
+    leaves = np.array([plan.indicators and isinstance(margin, Nominal) for margin in margins])
+    indicated = [m.indicated if isinstance(m, Nominal) else [0] for m in plan.margins]
+
+    seen = edges.seen
+    kind = np.where(seen, edges.low != edges.high, MISSING).astype(np.int8)
+    kind[leaves & ~seen & seen[:, start]] = DECIDED
+    depth = np.where(seen | whole_rows, np.arange(q) + 1, 0).max(axis=1)
+    reached = np.arange(q) < depth[:, None]
+    missing = (kind == MISSING) & reached
+    missing_shares = ~leaves * missing.sum(axis=0) / np.maximum(reached.sum(axis=0), 1)
+    collapsed = missing_shares > _COLLAPSED_SHARE
+    collapsed[np.argsort(-missing_shares, kind="stable")[_MOST_COLLAPSED:]] = False
+
+    # A nominal column's latents are never seen together, so they do not predict one another.
+    parents = np.arange(d + q) < d + start[:, None]
+    for j, prior in enumerate(plan.priors):
+        parents[j, list(prior.left_out)] = False
+    parents[*effects.T] = False
+
+    knot_count = np.array([len(margin.knots) for margin in margins])
+    knots = np.full((q, knot_count.max()), np.inf)
+    shares, centres = np.zeros((2, q, knot_count.max() + 1))
+    segment = np.zeros(kind.shape, np.int16)
+    for j, margin in enumerate(margins):
+        knots[j, : knot_count[j]] = margin.knots
+        shares[j, : knot_count[j] + 1] = margin.shares
+        centres[j, : knot_count[j] + 1] = margin.centres
+        if margin.knots:
+            typical = Edges(edges.low[:, j], edges.high[:, j]).typical()
+            segment[:, j] = np.where(seen[:, j], np.searchsorted(margin.knots, typical), -1)
+    return Layout(
+        kind=kind,
+        low=edges.low,
+        high=edges.high,
+        segment=segment,
+        depth=depth,
+        group=group,
+        effects=effects,
+        missing_levels=np.argwhere(missing & leaves & (start == np.arange(q))).copy(),
+        start=start,
+        stop=stop,
+        leaves=leaves,
+        bounded=(kind == INTERVAL).any(axis=0),
+        collapsed=collapsed,
+        indicated=np.concatenate(indicated),
+        level_shares=np.array(plan.level_shares),
+        parents=parents,
+        coef_sd=np.array(plan.coef_sd),
+        shrinkage=np.array([prior.shrinkage for prior in plan.priors]),
+        variance_scale=np.array([prior.variance_scale for prior in plan.priors]),
+        block_size=max(32, math.isqrt(int(6 * _FACTORISING_WORK / max(parents.sum(), 1)))),
+        knot_count=knot_count,
+        knots=knots,
+        shares=shares,
+        centres=centres,
+    )

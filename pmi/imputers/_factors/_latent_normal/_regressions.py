@@ -1,0 +1,254 @@
+"""Draw each regression's parameters, given the latents.
+
+Over the active rows of latent j, let G = W'W and c = W'z_j. With the prior precisions Λ,
+
+    β | σ² ~ N(P⁻¹ c / σ², P⁻¹), where P = G/σ² + Λ;
+    σ² | β ~ InverseGamma(VARIANCE_SHAPE + rows / 2, scale + ‖z_j − Wβ‖² / 2).
+
+Under shrinkage, each coefficient but the intercept is Student's t with COEF_DF degrees of freedom
+and the scale τ · coef_sd, and τ² is inverse gamma. The t is a normal with a gamma precision λ.
+"""
+
+import math
+
+import numpy as np
+
+from pmi._typing import Array
+from pmi.imputers._factors._latent_normal._cells import conditional, move_residuals
+from pmi.imputers._factors._latent_normal._layout import (
+    COEF_DF,
+    MISSING,
+    RELAXATION,
+    SHRINKAGE_SHAPE,
+    VARIANCE_SHAPE,
+    Layout,
+    State,
+)
+from pmi.imputers._factors._latent_normal._normal_draws import draw_normal
+from pmi.imputers._jit import jit, jit_sums
+
+_TILE = 256
+
+
+@jit
+def draw_shrinkage(layout: Layout, state: State, rng: np.random.Generator) -> None:
+    """Draw each λ and then τ² from their gamma conditionals, and set the prior precisions."""
+    precisions = state.prior_precisions
+    for j in range(len(precisions)):
+        if not layout.shrinkage[j]:
+            continue
+        shape, scale = SHRINKAGE_SHAPE, layout.shrinkage[j]
+        for a in range(1, precisions.shape[1]):
+            if layout.parents[j, a]:
+                square = (state.coef[j, a] / layout.coef_sd[a]) ** 2
+                rate = (COEF_DF + square / state.coef_variances[j]) / 2
+                precisions[j, a] = rng.standard_gamma((COEF_DF + 1) / 2) / rate
+                shape += 0.5
+                scale += precisions[j, a] * square / 2
+        state.coef_variances[j] = scale / rng.standard_gamma(shape)
+        for a in range(1, precisions.shape[1]):
+            if layout.parents[j, a]:
+                precisions[j, a] /= state.coef_variances[j] * layout.coef_sd[a] ** 2
+
+
+@jit_sums
+def _add_products(gram: Array, regressors: Array, roots: Array, width: int) -> None:
+    """Add the cross-product of the first `width` regressors. Rows count by their roots' squares."""
+    tile = np.empty((_TILE, width))
+    count = 0
+    for i in range(len(roots)):
+        if roots[i] > 0:
+            for a in range(width):
+                tile[np.uint64(count), a] = roots[i] * regressors[i, a]
+            count += 1
+        if count == _TILE or (count and i == len(roots) - 1):
+            product = np.dot(tile[:count].T, tile[:count])
+            for a in range(width):
+                for b in range(width):
+                    gram[a, b] += product[a, b]
+            count = 0
+
+
+@jit_sums
+def _draw_coefficients(
+    layout: Layout, state: State, j: int, gram: Array, cross: Array, rng: np.random.Generator
+) -> None:
+    """Draw β. Too many coefficients to factorise at once are drawn in random blocks."""
+    coef, prior = state.coef[j], state.prior_precisions[j]
+    free, count = np.empty(len(coef), np.uint64), 0
+    for a in range(len(coef)):
+        if layout.parents[j, a]:
+            slot = int(rng.random() * (count + 1)) if len(coef) > layout.block_size else count
+            free[count] = free[slot]
+            free[slot] = a
+            count += 1
+    largest = max(min(count, layout.block_size), 1)
+    precision, step = np.empty((largest, largest)), np.empty(largest)
+    width = len(coef) - len(layout.start) + layout.start[j]
+    weight = 1 / state.variances[j]
+    for first in range(0, count, largest):
+        block = free[first : min(first + largest, count)]
+        for a in range(len(block)):
+            own = block[a]
+            total = cross[own]
+            for b in range(width):
+                total -= gram[own, b] * coef[b]
+            step[a] = total * weight - prior[own] * coef[own]
+            for b in range(a + 1):
+                precision[a, b] = gram[own, block[b]] * weight
+            precision[a, a] += prior[own]
+        draw_normal(precision, step, len(block), RELAXATION, rng)
+        for a in range(len(block)):
+            coef[block[a]] += step[a]
+
+
+@jit_sums
+def _stretch_slopes(
+    layout: Layout, state: State, j: int, gram: Array, cross: Array, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Stretch τ and the slopes together by Metropolis steps. Return β'Gβ and β'c.
+
+    Where the data say little, τ and the slopes would otherwise hold each other still. This is the
+    ancillary half of the interweaving of Yu and Meng (2011).
+    """
+    coef = state.coef[j]
+    width = len(coef) - len(layout.start) + layout.start[j]
+    square, with_intercept, with_response = 0.0, 0.0, 0.0
+    for a in range(1, width):
+        total = 0.0
+        for b in range(np.uint64(1), np.uint64(width)):
+            total += gram[a, b] * coef[b]
+        square += coef[a] * total
+        with_intercept += coef[a] * gram[a, 0] * coef[0]
+        with_response += coef[a] * cross[a]
+    factor, density = 1.0, 0.0
+    for step in (0.0, 0.6, 0.2, 0.6, 0.2):
+        if not layout.shrinkage[j]:
+            break
+        trial = factor * math.exp(step * rng.standard_normal())
+        fit = trial * (with_response - with_intercept) - trial**2 * square / 2
+        proposed = fit / state.variances[j] - 2 * SHRINKAGE_SHAPE * math.log(trial)
+        proposed -= layout.shrinkage[j] / (trial**2 * state.coef_variances[j])
+        if step == 0 or -rng.standard_exponential() < proposed - density:
+            factor, density = trial, proposed
+    state.coef_variances[j] *= factor**2
+    for a in range(1, width):
+        coef[a] *= factor
+        state.prior_precisions[j, a] /= factor**2 if layout.parents[j, a] else 1.0
+    quadratic = factor**2 * square + 2 * factor * with_intercept + coef[0] ** 2 * gram[0, 0]
+    return quadratic, factor * with_response + coef[0] * cross[0]
+
+
+@jit
+def _rescale_probit(
+    layout: Layout, state: State, j: int, rows: float, squares: float, rng: np.random.Generator
+) -> None:
+    """Rescale a probit's latent and coefficients together (Liu and Sabatti 2000).
+
+    Its data fix only signs, so that is the direction in which the plain sampler is slowest. The
+    square of the factor has a gamma conditional, but for the priors of later coefficients on it.
+    """
+    coef, prior = state.coef, state.prior_precisions
+    q, width = coef.shape
+    own = width - q + j
+    shape, later_squares = rows, 0.0
+    for a in range(own):
+        shape += layout.parents[j, a]
+        squares += prior[j, a] * coef[j, a] ** 2
+    last = j + 1 if layout.leaves[j] else q
+    for later in range(j + 1, last):
+        shape -= layout.parents[later, own]
+        later_squares += prior[later, own] * coef[later, own] ** 2
+    if shape <= 0:
+        return
+    square = 2 * rng.standard_gamma(shape / 2) / squares
+    if -rng.standard_exponential() < later_squares * (1 - 1 / square) / 2:
+        factor = math.sqrt(square)
+        for i in range(len(state.z)):
+            state.z[i, j] *= factor
+            state.regressors[i, own] *= 1.0 if layout.leaves[j] else factor
+        for a in range(own):
+            coef[j, a] *= factor
+        for later in range(j + 1, last):
+            coef[later, own] /= factor
+
+
+@jit_sums
+def draw_collapsed(
+    layout: Layout, state: State, links: Array, j: int, rng: np.random.Generator
+) -> None:
+    """Draw latent j's coefficients with its missing cells integrated out, and then those cells.
+
+    The later regressions act as one measurement of a missing cell, with a precision w. Its row
+    then counts with the weight w σ² / (1 + w σ²).
+    """
+    z, regressors, weights, residuals = state.z, state.regressors, state.weights, state.residuals
+    n, q = z.shape
+    own = regressors.shape[1] - q + j
+    variance, coef = state.variances[j], state.coef[j]
+    roots, targets, cross = np.zeros(n), np.empty(n), np.zeros(own)
+    for i in range(n):
+        if not state.active[i, j]:
+            continue
+        roots[i], targets[i] = 1.0, z[i, j]
+        if layout.kind[i, j] == MISSING:
+            w, linear = conditional(links, weights, residuals, 0, i, j, j + 1, layout.depth[i])
+            roots[i] = math.sqrt(w * variance / (1 + w * variance))
+            targets[i] += linear / w if w > 0 else 0.0
+        for a in range(own):
+            cross[a] += roots[i] ** 2 * targets[i] * regressors[i, a]
+    gram = np.zeros((own, own))
+    _add_products(gram, regressors, roots, own)
+    _draw_coefficients(layout, state, j, gram, cross, rng)
+    for i in range(n):
+        if state.active[i, j] and layout.kind[i, j] == MISSING:
+            mean = 0.0
+            for a in range(own):
+                mean += coef[a] * regressors[i, a]
+            rest = 1 - roots[i] ** 2
+            value = rest * mean + (1 - rest) * targets[i]
+            value += math.sqrt(rest * variance) * rng.standard_normal()
+            move_residuals(links, residuals, 0, i, j, layout.depth[i], value - z[i, j])
+            z[i, j] = value
+            regressors[i, own] = value
+
+
+@jit_sums
+def draw_regressions(layout: Layout, state: State, rng: np.random.Generator) -> None:
+    """Go from the last latent back, since each earlier one is active in more rows.
+
+    A leaf column's later stages have nested rows of their own, and so a cross-product of their own.
+    """
+    z, regressors, active = state.z, state.regressors, state.active
+    n, q = z.shape
+    d = regressors.shape[1] - q
+    responses, response_squares = state.residuals, np.zeros(q)
+    for i in range(n):
+        for j in range(q):
+            responses[i, j] = z[i, j] * active[i, j]
+            response_squares[j] += responses[i, j] ** 2
+    crosses = np.dot(responses.T, regressors)
+    grams = np.zeros((2, d + layout.start[q - 1], d + layout.start[q - 1]))
+    included, added = np.zeros((2, n), np.bool_), np.empty(n)
+    for j in range(q - 1, -1, -1):
+        which = np.uint64(layout.leaves[j] and j > layout.start[j])
+        if which and j == layout.stop[j] - 1:
+            grams[1] = 0.0
+            included[1] = False
+        rows = 0.0
+        for i in range(n):
+            added[i] = active[i, j] and not included[which, i]
+            included[which, i] = active[i, j]
+            rows += active[i, j]
+        gram = grams[which]
+        _add_products(gram, regressors, added, d + layout.start[j])
+        # A second overrelaxed draw would undo that of the collapsed step.
+        if not layout.collapsed[j]:
+            _draw_coefficients(layout, state, j, gram, crosses[j], rng)
+        quadratic, linear = _stretch_slopes(layout, state, j, gram, crosses[j], rng)
+        squares = max(response_squares[j] - 2 * linear + quadratic, 0.0)
+        if layout.variance_scale[j] > 0:
+            scale = layout.variance_scale[j] + squares / 2
+            state.variances[j] = scale / rng.standard_gamma(VARIANCE_SHAPE + rows / 2)
+        else:
+            _rescale_probit(layout, state, j, rows, squares, rng)

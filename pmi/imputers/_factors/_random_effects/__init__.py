@@ -1,0 +1,1 @@
+"""The latent normal model at two levels, with random intercepts and slopes."""

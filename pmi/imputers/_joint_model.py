@@ -1,0 +1,254 @@
+"""A plan bound to a table: the product of its factors, each given the columns before it."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pmi._typing import Array
+from pmi.data._columns import with_columns
+from pmi.imputers._factors._categorical import CrossClassification
+from pmi.imputers._factors._collapsed_normal._factor import CollapsedNormal
+from pmi.imputers._factors._factor import Columns, Factor, Tensors
+from pmi.imputers._factors._latent_normal._factor import LatentNormal
+from pmi.imputers._factors._outcome import Outcome
+from pmi.imputers._factors._random_effects._factor import TwoLevel
+from pmi.imputers._plan import _plan
+from pmi.imputers._plan._formula_terms import as_array
+from pmi.imputers._plan._plan import with_constants
+from pmi.imputers._plan._predictors import Given
+from pmi.imputers._protocol import Draw, Point
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
+
+type PerFactor = list[Any]
+"""A state, or a completion, of each factor."""
+
+# Metropolis steps settle more slowly than exact draws: from scratch, and from a near draw's cells.
+_METROPOLIS_SETTLING = (150, 15)
+_IMPORTANCE_DRAWS = 100
+_PROPOSALS = 30
+
+
+def _bind(plan: _plan.FactorPlan, table: pd.DataFrame, read_later: set[Hashable]) -> Factor[Any, Any]:
+    match plan:
+        case _plan.LatentPlan():
+            held = any(margin.column in read_later for margin in plan.margins)
+            return LatentNormal(plan, table, held=held)
+        case _plan.OutcomePlan():
+            return Outcome(plan, table, held=plan.family.column in read_later)
+        case _plan.TwoLevelPlan():
+            return TwoLevel(plan, table)
+        case _plan.NormalPlan():
+            return CollapsedNormal(plan, table)
+        case _plan.CategoricalPlan():
+            return CrossClassification(plan, table)
+
+
+class JointModel:
+    """Only the cells of the rows from `first_row` on are returned."""
+
+    def __init__(self, plan: _plan.Plan, table: pd.DataFrame, first_row: int = 0) -> None:
+        self.plan, self.table, self._first_row = plan, table, first_row
+        self.description, self.declared = plan.description, plan.declared
+        self.missing = {name: c.isna().to_numpy() for name, c in table.items() if c.hasnans}
+        table = with_constants(table, plan.constants)
+        self.factors: list[Factor[Any, Any]] = []
+        read: set[Hashable] = set()
+        for own in reversed(plan.factors):
+            self.factors.insert(0, _bind(own, table, read))
+            read.update(self.factors[0].reads)
+        self._passed_on = [read.intersection(factor.columns) for factor in self.factors]
+        self._held = [k for k, names in enumerate(self._passed_on) if names & self.missing.keys()]
+        self._observed = dict(table.items())
+        if self._held:  # Arrays are quicker to read in every sweep.
+            self._observed |= {name: as_array(table[name]) for name in read}
+        self.has_latents = any(factor.has_latents for factor in self.factors)
+
+    def for_rows(self, table: pd.DataFrame) -> "JointModel":
+        """Return the same fitted model, to draw the cells of other rows."""
+        if self.declared.cluster is None:
+            return JointModel(self.plan, table)
+        # The fitted rows stay, because they tell of the clusters that the new rows join.
+        both = pd.concat([self.table, table], ignore_index=True)
+        return JointModel(self.plan, both, len(self.table))
+
+    def _pass_on(self, given: Given, k: int, completion: Any) -> Given:
+        """Add the cells of factor k that later ones read."""
+        filled = dict(given)
+        for name, cells in self.factors[k].cells(completion).items():
+            if name in self._passed_on[k]:
+                filled[name] = self._observed[name].copy()
+                filled[name][self.missing[name]] = cells
+        return filled
+
+    def _in_turn(
+        self, make: Callable[[int, Given], Any], rng: np.random.Generator
+    ) -> PerFactor:
+        """Make each factor's state, given the cells of those made before it."""
+        given: Given = self._observed
+        states = []
+        for k, factor in enumerate(self.factors):
+            states.append(make(k, given))
+            if k in self._held:
+                given = self._pass_on(given, k, factor.complete(states[k], rng))
+        return states
+
+    def _givens(self, completions: Sequence[Any]) -> Iterator[Given]:
+        """Yield what each factor conditions on."""
+        given: Given = self._observed
+        yield given
+        for k, completion in enumerate(completions):
+            given = self._pass_on(given, k, completion) if k in self._held else given
+            yield given
+
+    def start(self, rng: np.random.Generator) -> PerFactor:
+        return self._in_turn(lambda k, given: self.factors[k].start(given, rng), rng)
+
+    def state_at(self, draw: Draw, near: PerFactor | None, rng: np.random.Generator) -> PerFactor:
+        return self._in_turn(
+            lambda k, given: self.factors[k].state_at(draw, given, near and near[k]), rng
+        )
+
+    def sweep(self, states: PerFactor, rng: np.random.Generator, *, parameters: bool = True) -> None:
+        """Update every unknown cell once, and the `parameters`."""
+        for k in self._held:
+            self._move_held(k, states, rng)
+        for k, factor in enumerate(self.factors):
+            states[k] = factor.update(states[k], rng, parameters=parameters)
+
+    def _move_held(self, held: int, states: PerFactor, rng: np.random.Generator) -> None:
+        """Take a Metropolis step in every row. The proposing factor cancels from its ratio."""
+        log_ratio = np.zeros(len(self.table))
+
+        def move(k: int, given: Given) -> Any:
+            if k <= held:
+                return self.factors[k].propose(states[k], rng) if k == held else states[k]
+            moved, own_ratio = self.factors[k].follow(states[k], given, rng)
+            log_ratio[:] += own_ratio
+            return moved
+
+        moved = self._in_turn(move, rng)
+        accepted = -rng.standard_exponential(len(log_ratio)) < log_ratio
+        for k in range(held, len(states)):
+            self.factors[k].accept(states[k], moved[k], accepted)
+
+    def parameters(self, states: PerFactor) -> Point:
+        pairs = zip(self.factors, states, strict=True)
+        return {name: v for factor, state in pairs for name, v in factor.parameters(state).items()}
+
+    def posterior(self, draws: Mapping[str, Array]) -> "xr.Dataset":
+        """Label the parameters' draws, which are over (chain, draw)."""
+        import xarray as xr
+
+        dims = {name: own for factor in self.factors for name, own in factor.dims.items()}
+        variables = {name: (("chain", "draw", *own), draws[name]) for name, own in dims.items()}
+        return xr.Dataset(variables, self._coords)
+
+    @property
+    def _coords(self) -> dict[str, Sequence[Any]]:
+        return {dim: labels for factor in self.factors for dim, labels in factor.coords.items()}
+
+    def complete(self, states: PerFactor, rng: np.random.Generator) -> PerFactor:
+        return [f.complete(state, rng) for f, state in zip(self.factors, states, strict=True)]
+
+    def settle(self, draw: Draw, rng: np.random.Generator, near: PerFactor | None) -> PerFactor:
+        """Draw a completion given parameters. From a `near` draw's, that takes far fewer sweeps."""
+        needs = [(0, 0), *(factor.settling_sweeps for factor in self.factors)]
+        needs += [_METROPOLIS_SETTLING] if self._held else []
+        states = self.state_at(draw, near, rng)
+        for _ in range(max(needs)[near is not None]):
+            self.sweep(states, rng, parameters=False)
+        return self.complete(states, rng)
+
+    def cells(self, completions: PerFactor) -> Columns:
+        cells = {}
+        for factor, completion in zip(self.factors, completions, strict=True):
+            cells |= factor.cells(completion)
+        for name, value in self.plan.constants:
+            if name in self.missing:
+                cells[name] = np.full(self.missing[name].sum(), value, dtype=object)
+        return {n: v[self.missing[n][: self._first_row].sum() :] for n, v in cells.items() if len(v)}
+
+    def draw_missing(self, draw: Draw, rng: np.random.Generator) -> Columns:
+        return self.cells(self.settle(draw, rng, None))
+
+    def density_of(self, completions: PerFactor) -> Callable[[Draw], Array]:
+        """Return a completion's log density by row, less anything that no parameter enters."""
+        parts = zip(self.factors, completions, self._givens(completions), strict=False)
+        densities = [factor.density_of(completion, given) for factor, completion, given in parts]
+        return lambda draw: np.sum([density(draw) for density in densities], axis=0)
+
+    def simulate(self, draw: Draw, rng: np.random.Generator) -> tuple[PerFactor, pd.DataFrame]:
+        """Draw every modelled cell anew. Return the completions, and the table that they give."""
+        completions, given = [], dict(self._observed)
+        columns = {name: np.full(len(self.table), v, object) for name, v in self.plan.constants}
+        for factor, passed_on in zip(self.factors, self._passed_on, strict=True):
+            completion, own = factor.simulate(draw, given, rng)
+            completions.append(completion)
+            columns |= own
+            given |= {name: own[name].astype(as_array(given[name]).dtype) for name in passed_on}
+        return completions, with_columns(self.table, columns)
+
+    def replicate(self, draw: Draw, rng: np.random.Generator) -> pd.DataFrame:
+        return self.simulate(draw, rng)[1]
+
+    def log_likelihood(self, draw: Draw) -> Array:
+        """Cells that a later factor reads are integrated over the same seeded draws each time."""
+        rng, first = np.random.default_rng(0), min(self._held, default=len(self.factors))
+        total = np.zeros(len(self.table))
+        for factor in self.factors[: first + 1]:
+            total += factor.log_likelihood(draw, self._observed)
+        terms = np.zeros((_IMPORTANCE_DRAWS if self._held else 1, len(total)))
+        for term in terms:
+            given: Given = self._observed
+            for k in range(first, len(self.factors)):
+                factor = self.factors[k]
+                term += factor.log_likelihood(draw, given) if k > first else 0.0
+                if k in self._held:
+                    state = factor.state_at(draw, given, None)
+                    for _ in range(_PROPOSALS):
+                        state = factor.update(factor.propose(state, rng), rng, parameters=False)
+                    given = self._pass_on(given, k, factor.complete(state, rng))
+        terms = np.nan_to_num(terms, nan=-np.inf)
+        return total + special.logsumexp(terms, axis=0) - math.log(len(terms))
+
+    def review(self, posterior: "xr.Dataset") -> None:
+        for factor in self.factors:
+            factor.review(posterior)
+
+    def build(self) -> "pm.Model":
+        """Return the PyMC model whose logp is the posterior that the sweeps draw from."""
+        import pymc as pm
+
+        earlier: list[Tensors | None] = []
+        with pm.Model(coords=self._coords, model=None) as model:
+            for factor in self.factors:
+                earlier.append(factor.add_to_model(functools.partial(self._tensor, earlier[:])))
+        return model
+
+    def _tensor(self, earlier: list[Tensors | None], matrix: Callable[[Given], Array]) -> Any:
+        """A formula is arbitrary Python, so it enters the graph as one step with no gradient."""
+        import pytensor
+        import pytensor.tensor as pt
+
+        held = {k: tensors for k, tensors in enumerate(earlier) if tensors and k in self._held}
+        inputs = [pt.as_tensor(v) for tensors in held.values() for v in tensors.variables]
+        if not inputs:
+            return pt.constant(matrix(self._observed))
+
+        def evaluate(*arrays: Array) -> Array:
+            values = iter(arrays)
+            given: Given = self._observed
+            for k, tensors in held.items():
+                own = [next(values) for _ in tensors.variables]
+                given = self._pass_on(given, k, tensors.completion(*own))
+            return matrix(given)
+
+        return pytensor.wrap_py([v.type for v in inputs], [pt.dmatrix])(evaluate)(*inputs)

@@ -1,1 +1,0 @@
-"""The multivariate normal imputer."""

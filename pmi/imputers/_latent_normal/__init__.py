@@ -1,1 +1,0 @@
-"""The latent normal imputer, for mixed types."""

@@ -1,0 +1,205 @@
+"""What a column's values say about its latent normal variables, and the way back.
+
+A margin maps values to a working scale. There each cell is known exactly, lies in an interval, or
+is missing. The latent is a monotone function of the working value, linear between the `knots`.
+"""
+
+import abc
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmi._errors import PmiError, listing
+from pmi._typing import Array
+from pmi.data._columns import as_floats, level_codes
+from pmi.imputers._plan._scales import Asymptote, Grid, Identity, Scale
+
+UNBOUNDED = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Each cell's interval on the working scale, over (rows, latents)."""
+
+    low: Array
+    high: Array
+    log_jacobian: Array | float = 0.0
+    """By row, log d(working)/d(value) of the cells that are known exactly."""
+
+    @property
+    def seen(self) -> Array:
+        return np.isfinite(self.low) | np.isfinite(self.high)
+
+    def typical(self) -> Array:
+        """Return a point inside each interval, and 0 for a missing cell."""
+        has_low = np.isfinite(self.low)
+        has_high = np.isfinite(self.high)
+        left = np.where(has_low, self.low, np.where(has_high, self.high - 1, 0.0))
+        right = np.where(has_high, self.high, left + has_low)
+        return (left + right) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Margin(abc.ABC):
+    column: Hashable
+    description: str = ""
+    knots: tuple[float, ...] = ()
+    shares: tuple[float, ...] = (1.0,)
+    """Of the observed cells in each segment between knots."""
+
+    centres: tuple[float, ...] = (0.0,)
+    """Their mean working values. With the shares, these fix the latent's location and scale."""
+
+    @property
+    def latents(self) -> list[str]:
+        return [str(self.column)]
+
+    @abc.abstractmethod
+    def edges(self, column: pd.Series) -> Edges: ...
+
+    @abc.abstractmethod
+    def values(self, working: Array) -> Array:
+        """Return the column's values, from (rows, latents) on the working scale."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Numeric(Margin):
+    centre: float
+    spread: float
+    scale: Scale = Identity()  # noqa: RUF009
+    grid: Grid | None = None
+    """Draws are rounded to it."""
+
+    rounded: bool = False
+    """Whether an observed value stands for its whole cell of the grid, or is taken as exact."""
+
+    bounds: tuple[float, float] = UNBOUNDED
+    """No draw lies beyond them."""
+
+    declared: tuple[float, float] = UNBOUNDED
+    """The user's bounds. An observed value beyond them is an error."""
+
+    thresholds: tuple[float, float] = UNBOUNDED
+    """A value beyond one is censored there, and a draw beyond one takes the bound's value."""
+
+    asymptotes: tuple[Asymptote, ...] = ()
+    spikes: tuple[float, ...] = ()
+    """Values, in order, that each take up a stretch of the working scale."""
+
+    spike_widths: tuple[float, ...] = ()
+
+    @property
+    def half_step(self) -> float:
+        """How far an observed value's interval reaches on each side."""
+        return self.grid.step / 2 if self.grid and self.rounded else 0.0
+
+    def checked(self, column: pd.Series) -> Array:
+        y = as_floats(column)
+        low, high = self.declared
+        with np.errstate(all="ignore"):
+            possible = np.isfinite(self.scale.forward(y)) & (y >= low) & (y <= high)
+        if len(bad := y[~possible & ~np.isnan(y)]):
+            raise PmiError(
+                f"{column.name!r} holds {listing(np.unique(bad))}, which its bounds or transform "
+                "rule out. Correct those values, or the option."
+            )
+        return y
+
+    def working(self, y: Array, side: Any = "left") -> Array:
+        """A spike goes to the left or the right end of its stretch."""
+        t = (self.scale.forward(y) - self.centre) / self.spread
+        if self.spikes:
+            t += np.cumsum([0, *self.spike_widths])[np.searchsorted(self.spikes, y, side)]
+        return t
+
+    def log_jacobian(self, y: Array) -> Array:
+        return self.scale.log_slope(y) - math.log(self.spread)
+
+    def edges(self, column: pd.Series) -> Edges:
+        y = self.checked(column)
+        half = self.half_step
+        below, above = self.thresholds
+        with np.errstate(all="ignore"):
+            low = self.working(np.clip(y - half, below, above))
+            high = self.working(np.clip(y + half, below, above), "right")
+            low = np.where((y > below) & ~np.isnan(low), low, -np.inf)
+            high = np.where(y < above, high, np.inf)
+            log_jacobian = np.where(low == high, self.log_jacobian(y), 0.0)
+        return Edges(low[:, None], high[:, None], log_jacobian)
+
+    def values(self, working: Array) -> Array:
+        t = working[:, 0]
+        spiked = np.full(len(t) if self.spikes else 0, np.nan)
+        for spike, width in zip(self.spikes, self.spike_widths, strict=True):
+            start = (self.scale.forward(np.array(spike)) - self.centre) / self.spread
+            spiked[(t >= start) & (t <= start + width)] = spike
+            t = t - np.clip(t - start, 0, width)
+        y = self.scale.inverse(self.centre + self.spread * t)
+        if self.thresholds != UNBOUNDED:
+            below, above = self.thresholds
+            y = np.select([y <= below, y >= above], self.bounds, y)
+        for asymptote in self.asymptotes:
+            y = asymptote.apply(y)
+        if self.grid:
+            y = self.grid.nearest(y)
+        if self.spikes:
+            y = np.where(np.isnan(spiked), y, spiked)
+        return y if self.bounds == UNBOUNDED else np.clip(y, *self.bounds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ordinal(Margin):
+    """An ordered probit. A knot at each inner cut leaves every gap between thresholds free."""
+
+    levels: tuple[Any, ...]
+    cuts: tuple[float, ...]
+
+    def edges(self, column: pd.Series) -> Edges:
+        codes = level_codes(column, as_objects(self.levels))[:, None]
+        # A missing cell has the code −1, and so takes the last element.
+        low = np.array([-np.inf, *self.cuts, -np.inf])
+        high = np.array([*self.cuts, np.inf, np.inf])
+        return Edges(low[codes], high[codes])
+
+    def values(self, working: Array) -> Array:
+        return as_objects(self.levels)[np.searchsorted(self.cuts, working[:, 0])]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nominal(Margin):
+    """A probit for each level in turn: is it this one, given that it is no earlier one?
+
+    Only the sign of each stage's latent is seen, so its residual variance is fixed at 1.
+    """
+
+    levels: tuple[Any, ...]
+
+    @property
+    def latents(self) -> list[str]:
+        return [f"{self.column}[{level}]" for level in self.levels[:-1]]
+
+    @property
+    def indicated(self) -> list[int]:
+        """The positions of the levels that have an indicator in later regressions."""
+        return [0] if len(self.levels) == 2 else list(range(1, len(self.levels)))
+
+    def edges(self, column: pd.Series) -> Edges:
+        codes = level_codes(column, as_objects(self.levels))[:, None]
+        stages = np.arange(len(self.levels) - 1)
+        return Edges(np.where(stages == codes, 0, -np.inf), np.where(stages < codes, 0, np.inf))
+
+    def codes(self, working: Array) -> Array:
+        chosen = working > 0
+        return np.where(chosen.any(axis=1), chosen.argmax(axis=1), len(self.levels) - 1)
+
+    def values(self, working: Array) -> Array:
+        return as_objects(self.levels)[self.codes(working)]
+
+
+def as_objects(levels: tuple[Any, ...]) -> Array:
+    """Return the levels as a flat array, even if they are tuples."""
+    return np.fromiter(levels, object, len(levels))

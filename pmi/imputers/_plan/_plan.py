@@ -1,0 +1,127 @@
+"""The plan of a joint model, and of each kind of factor in it.
+
+Every field is part of the store's format: a saved posterior means what its plan says.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pmi.data._provenance import Declared
+from pmi.imputers._families import Family
+from pmi.imputers._plan._formula_terms import FormulaTerms
+from pmi.imputers._plan._margins import Margin, Nominal, Numeric
+from pmi.imputers._plan._predictors import Predictor
+
+
+@dataclass(frozen=True)
+class RegressionPrior:
+    """Of one latent, given the predictors and the columns before it."""
+
+    variance_scale: float
+    """Of the residual variance's inverse gamma prior, or 0 for a probit."""
+
+    shrinkage: float = 0.0
+    """The scale of the inverse gamma prior on the coefficients' learned variance, or 0 for none."""
+
+    left_out: tuple[int, ...] = ()
+    """The positions of the regressors that it does without."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatentPlan:
+    """A sequence of regressions. The regressors are the design, and then one for each latent."""
+
+    margins: tuple[Margin, ...]
+    predictors: tuple[Predictor, ...]
+    indicators: bool
+    """Whether a nominal column enters later regressions by its levels, or else by its latents."""
+
+    coef_sd: tuple[float, ...]
+    """By regressor, the width of its coefficients' prior."""
+
+    priors: tuple[RegressionPrior, ...]
+    level_shares: tuple[float, ...]
+    """By latent, what is subtracted from the indicator that stands for it."""
+
+    prefix: str = ""
+    """Of the names of its variables in the posterior."""
+
+    @property
+    def latents(self) -> list[str]:
+        return [latent for margin in self.margins for latent in margin.latents]
+
+    @property
+    def latent_regressors(self) -> list[str]:
+        names = []
+        for margin in self.margins:
+            if self.indicators and isinstance(margin, Nominal):
+                names += [f"{margin.column}[{margin.levels[k]}]" for k in margin.indicated]
+            else:
+                names += margin.latents
+        return names
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoLevelPlan:
+    """The rows' regressions have random effects, which are the last latents of the clusters'."""
+
+    cluster: Hashable
+    cluster_columns: tuple[Hashable, ...]
+    """Those that never differ within a cluster."""
+
+    rows: LatentPlan | None
+    row_predictors: tuple[Predictor, ...]
+    clusters: LatentPlan
+    effects: tuple[tuple[int, int], ...]
+    """The (latent, regressor) of each coefficient that varies. The intercepts come first."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutcomePlan:
+    family: Family
+    terms: FormulaTerms
+    coef_sd: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalPlan:
+    margins: tuple[Numeric, ...]
+    predictors: tuple[Predictor, ...]
+    redundant: tuple[int, ...]
+    """The positions of the design's columns that follow from earlier ones."""
+
+    ridge: float
+    prior_scale: tuple[float, ...]
+    sampler: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class CategoricalPlan:
+    columns: tuple[Hashable, ...]
+    levels: tuple[tuple[Any, ...], ...]
+    prior: float
+
+
+type FactorPlan = LatentPlan | TwoLevelPlan | OutcomePlan | NormalPlan | CategoricalPlan
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    factors: tuple[FactorPlan, ...]
+    """Each conditions on complete columns, and on those of the factors before it."""
+
+    declared: Declared
+    description: str
+    constants: tuple[tuple[Hashable, Any], ...] = ()
+    """Incomplete columns that have one observed value, with that value."""
+
+
+def with_constants(table: pd.DataFrame, constants: Sequence[tuple[Hashable, Any]]) -> pd.DataFrame:
+    """Fill in the columns that have one observed value."""
+    filled = table.copy(deep=False)
+    for name, value in constants:
+        filled[name] = table[name].where(table[name].notna(), value)
+    return filled

@@ -1,0 +1,131 @@
+"""The choices that make a plan: the columns' order, their margins, and their coding."""
+
+from collections.abc import Collection, Hashable, Sequence
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from pmi._errors import listing, warn
+from pmi.data._columns import as_floats, is_numeric, level_codes, observed_levels
+from pmi.imputers._plan._margins import Margin
+from pmi.imputers._plan._predictors import Indicators, Logarithm, Number, Predictor
+from pmi.imputers._planning import _margin_choice
+from pmi.imputers._planning._request import Request
+from pmi.imputers._planning._rough_fit import ColumnFits, is_skewed, log_of
+
+_MANY_LEVELS = 20
+
+
+class Choices(Protocol):
+    """Today's, or those that a file of format 1 was made with."""
+
+    adaptive: bool
+    """Whether priors adapt, and a nominal column may enter later regressions by its levels."""
+
+    def __init__(self, request: Request) -> None: ...
+
+    def order(self, table: pd.DataFrame) -> list[Hashable]:
+        """Return the columns in the order of their regressions."""
+
+    def margins(
+        self, table: pd.DataFrame, names: Sequence[Hashable], linear: Collection[Hashable] = ()
+    ) -> tuple[Margin, ...]:
+        """The `linear` columns get a copula only if it is asked for."""
+
+    def predictors(self, complete: pd.DataFrame) -> tuple[Predictor, ...]: ...
+
+
+class CurrentChoices:
+    adaptive = True
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+
+    def order(self, table: pd.DataFrame) -> list[Hashable]:
+        """The most incomplete come last, where their missing cells integrate out.
+
+        After them come columns of many levels, which would give every later one many coefficients.
+        """
+
+        def key(name: Hashable) -> tuple[bool, int]:
+            column = table[name]
+            is_nominal = not is_numeric(column) and not getattr(column.dtype, "ordered", False)
+            return is_nominal and column.nunique() > _MANY_LEVELS, column.isna().sum()
+
+        return sorted(table, key=key)
+
+    def margins(
+        self, table: pd.DataFrame, names: Sequence[Hashable], linear: Collection[Hashable] = ()
+    ) -> tuple[Margin, ...]:
+        request, margins = self._request, []
+        fits = ColumnFits(table)
+        for name in names:
+            column = table[name]
+            copula = None if request.copula is None and name not in linear else name in request.listed
+            if request.copula is True:
+                copula = is_numeric(column) and column.nunique() > 2
+            options = request.transform.get(name), request.bounds.get(name), copula
+            margins.append(_margin_choice.choose(column, fits, *options))
+        return tuple(margins)
+
+    def predictors(self, complete: pd.DataFrame) -> tuple[Predictor, ...]:
+        """A skewed column enters on the log scale as well.
+
+        A latent is then free to follow its log, where a straight line would send imputations far
+        out in the tail.
+        """
+        logs = []
+        for name, column in complete.items():
+            if is_skewed(column):
+                log, values = log_of(column), as_floats(column)
+                logged = log.forward(values)
+                logs.append(Logarithm(name, log, values.min(), logged.mean(), logged.std()))
+        return *linear_predictors(complete), *logs
+
+
+def linear_predictors(complete: pd.DataFrame) -> tuple[Predictor, ...]:
+    """Standardise each number, and centre the indicators of each categorical column."""
+    predictors: list[Predictor] = []
+    for name, column in complete.items():
+        if is_numeric(column):
+            values = as_floats(column)
+            # Measuring from a value first makes a constant column exactly zero.
+            deviations = values - values[0]
+            predictors.append(Number(name, values[0] + deviations.mean(), deviations.std() or 1.0))
+        else:
+            levels = observed_levels(column)
+            shares = np.bincount(level_codes(column, levels))[1:] / len(column)
+            predictors.append(Indicators(name, tuple(levels), tuple(shares)))
+    return tuple(predictors)
+
+
+def unseen_levels(table: pd.DataFrame) -> list[tuple[Hashable, Hashable, list[object]]]:
+    """Find each incomplete column that is never observed at some levels of a complete one."""
+    incomplete = [name for name in table if table[name].hasnans]
+    seen, found = table[incomplete].notna().to_numpy(), []
+    for name, column in table.items():
+        if name not in incomplete and not is_numeric(column):
+            codes, levels = pd.factorize(column)
+            for response, rows in zip(incomplete, seen.T, strict=True):
+                if len(unseen := levels[np.bincount(codes[rows], minlength=len(levels)) == 0]):
+                    found.append((response, name, list(unseen)))
+    return found
+
+
+def warn_of_unseen_levels(table: pd.DataFrame) -> None:
+    if found := unseen_levels(table):
+        response, name, levels = found[0]
+        others = [other for other in dict.fromkeys(case[0] for case in found) if other != response]
+        warn(
+            f"{response!r} is never observed where {name!r} is {listing(levels)}, so it is imputed "
+            "there as at the other levels. If it does not apply there, leave it missing with where=."
+            + (f" The same holds, at some level, for {listing(others)}." if others else "")
+        )
+
+
+def unseen_pairs(table: pd.DataFrame) -> list[tuple[Hashable, Hashable]]:
+    """Find the pairs of columns that are never observed in one row."""
+    incomplete = [name for name in table if table[name].hasnans]
+    seen = table[incomplete].notna().to_numpy(dtype=np.float32)
+    return [(incomplete[i], incomplete[j]) for i, j in np.argwhere(seen.T @ seen == 0) if i < j]

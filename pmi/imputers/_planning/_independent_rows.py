@@ -1,0 +1,139 @@
+"""Plans for independent rows: one latent normal factor, or those around an analysis."""
+
+import dataclasses
+import re
+from collections.abc import Hashable, Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from pmi._errors import PmiError, listing
+from pmi.analyses._formulas import _formula
+from pmi.analyses._formulas._terms import Terms
+from pmi.data._columns import as_floats
+from pmi.data._provenance import Declared
+from pmi.imputers._families import FAMILIES, Family, Gaussian
+from pmi.imputers._plan._formula_terms import FormulaTerms
+from pmi.imputers._plan._margins import UNBOUNDED, Margin, Numeric
+from pmi.imputers._plan._plan import FactorPlan, LatentPlan, OutcomePlan, Plan
+from pmi.imputers._plan._predictors import Logarithm
+from pmi.imputers._plan._scales import Identity, Log
+from pmi.imputers._planning import _priors, _support
+from pmi.imputers._planning._choices import Choices
+from pmi.imputers._planning._request import Request
+
+# The outcome's design is orthogonal with the intercept first, so each other effect is of order one.
+_INTERCEPT_SD = 25.0
+_MOST_DESCRIBED = 40
+
+
+def latent(table: pd.DataFrame, margins: tuple[Margin, ...], choices: Choices) -> Plan:
+    names = {margin.column for margin in margins}
+    given = [name for name in table if name not in names]
+    predictors, adaptive = choices.predictors(table[given]), choices.adaptive
+    block = _priors.latent_plan(
+        margins, predictors, table, prune=adaptive, shrink=adaptive, indicators=adaptive
+    )
+    linear = f"; linear in {listing(given, 12)}" if given else ""
+    return Plan(
+        factors=(block,),
+        declared=Declared([(name,) for name in table], curved(block)),
+        description=f"Latent normal model for {described(margins, table)}{linear}.",
+    )
+
+
+def described(margins: Iterable[Margin], order: Iterable[Hashable]) -> str:
+    by_column = {margin.column: margin.description for margin in margins}
+    parts = [f"{name!r} ({by_column[name]})" for name in order if name in by_column]
+    more = f" and {len(parts) - _MOST_DESCRIBED} more" if len(parts) > _MOST_DESCRIBED else ""
+    return ", ".join(parts[:_MOST_DESCRIBED]) + more
+
+
+def curved(block: LatentPlan) -> list[Hashable]:
+    """Return the columns that enter by their log, or on a scale that is learned."""
+    logs = [p.column for p in block.predictors if isinstance(p, Logarithm)]
+    numeric = [margin for margin in block.margins if isinstance(margin, Numeric)]
+    return logs + [m.column for m in numeric if m.knots or m.scale != Identity()]
+
+
+def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
+    """Plan p(covariates) · p(response | covariates) · p(other columns | both)."""
+    labels = {str(label): label for label in table}
+    sides = _formula.split(request.analysis, labels)
+    response, logged = read_response(sides.response, labels, request.family)
+    terms = Terms(sides.predictors, labels, logical=())
+    read = {labels[name] for reading in terms.readings.values() for name in reading.columns}
+    if response in read:
+        raise PmiError(f"{response!r} stands on both sides of the analysis. Remove one.")
+    used = table[[name for name in table if name in read]]
+    incomplete = [name for name in choices.order(used) if table[name].hasnans]
+    others = table.drop(columns=[*used, response])
+    others = others.loc[:, others.isna().any() | (others.nunique() > 1)]
+    request.check_named(table, [*incomplete, *others])
+    margins = choices.margins(table, [*incomplete, *choices.order(others)])
+
+    sample = _filled(table, [*used, response])
+    design = FormulaTerms.fitted(sides.predictors, sample[list(used)])
+    family = FAMILIES[request.family].of(table[response], logged)
+    if choices.adaptive:
+        family = _with_support(family, table[response], request.bounds.get(response, UNBOUNDED))
+    coef_sd = (_INTERCEPT_SD, *[_priors.COEF_SD] * (len(design.names) - 1))
+    factors: list[FactorPlan] = [OutcomePlan(family=family, terms=design, coef_sd=coef_sd)]
+    description, bent = f"Compatible with {request.analysis} ({request.family}).", []
+    if own := margins[: len(incomplete)]:
+        # The links among the analysis's own columns are shrunk only if they cannot be had otherwise.
+        is_wide = used.count().min() < _priors.ROWS_PER_COEFFICIENT * len(design.names)
+        predictors = choices.predictors(used.drop(columns=incomplete))
+        shrink = choices.adaptive and is_wide
+        block = _priors.latent_plan(
+            own, predictors, table, prune=choices.adaptive, shrink=shrink, prefix="covariate_"
+        )
+        factors.insert(0, block)
+        description += f" Latent normal incomplete covariates: {described(own, table)}."
+    if own := margins[len(incomplete) :]:
+        adaptive = dict.fromkeys(("prune", "shrink", "indicators"), choices.adaptive)
+        block = _priors.latent_plan(own, (design, family), sample, prefix="auxiliary_", **adaptive)
+        factors.append(block)
+        description += f" Latent normal auxiliary columns: {described(own, table)}."
+        bent = curved(block)
+    products = [
+        tuple(labels[n] for f in term.factors if f in terms.readings for n in terms.readings[f].columns)
+        for term in terms.formula
+    ]
+    declared = list(dict.fromkeys([*((name,) for name in table), *filter(None, products)]))
+    return Plan(factors=tuple(factors), declared=Declared(declared, bent), description=description)
+
+
+def read_response(text: str, labels: Mapping[str, Hashable], family: str) -> tuple[Hashable, bool]:
+    """Return the response's column, and whether it is logged."""
+    logged = re.fullmatch(r"(?:np\.)?log\((.*)\)", text) if family == "gaussian" else None
+    name = (logged[1] if logged else text).strip().strip("`")
+    if name not in labels:
+        raise PmiError(
+            f"The response {text!r} must be a modelled column or, for a linear model, its log. "
+            f"Put it in the table as a column; those modelled are {listing(labels, 20)}."
+        )
+    return labels[name], logged is not None
+
+
+def _with_support(family: Family, column: pd.Series, bounds: tuple[float, float]) -> Family:
+    """A normal response keeps its grid, and the user's bounds. No other limit bends its line."""
+    if not isinstance(family, Gaussian):
+        if bounds != UNBOUNDED and column.hasnans:
+            raise PmiError(f"Only a normal response takes bounds. Remove those of {column.name!r}.")
+        return family
+    distinct = np.unique(as_floats(column.dropna()))
+    if grid := _support.find_grid(distinct):
+        least = grid.step / 2 if isinstance(family.margin.scale, Log) else -np.inf
+        bounds = grid.within(max(bounds[0], least), bounds[1])
+    return Gaussian(family.column, dataclasses.replace(family.margin, grid=grid, bounds=bounds))
+
+
+def _filled(table: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+    """Fill some columns' missing cells with their observed values, in turn."""
+    filled = table.copy(deep=False)
+    for name in names:
+        missing, positions = table[name].isna().to_numpy(), np.arange(len(table))
+        positions[missing] = np.resize(positions[~missing], missing.sum())
+        filled[name] = table[name].array.take(positions)
+    return filled

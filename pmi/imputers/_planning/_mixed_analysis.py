@@ -1,0 +1,127 @@
+"""How a two-level model comes to hold every term of a mixed or clustered analysis."""
+
+import dataclasses
+import re
+from collections.abc import Hashable, Mapping
+
+import pandas as pd
+
+from pmi._errors import PmiError, listing
+from pmi.analyses._formulas import _formula
+from pmi.analyses._formulas._terms import Terms
+from pmi.analyses._multilevel._mixed_formula import grouping_columns, has_random_terms, separate
+from pmi.data._columns import is_numeric
+from pmi.imputers._plan._formula_terms import FormulaTerms
+from pmi.imputers._planning._independent_rows import read_response
+from pmi.imputers._planning._request import Request
+
+
+def cluster_of(analysis: str, labels: Mapping[str, Hashable]) -> Hashable:
+    """Return the column that a mixed model's formula groups by."""
+    groups = grouping_columns(separate(_formula.split(analysis, labels).predictors)[1], labels)
+    if len(groups) > 1:
+        raise PmiError(f"Join {listing(groups)} into one column, and group by that.")
+    return labels[groups[0]]
+
+
+class MixedAnalysis:
+    """The response is the last regression of the rows, with the analysis's random slopes.
+
+    Each slope is regressed on the clusters' columns, which gives the cross-level interactions.
+    With no analysis, `request` is the one that was given, and the rest is empty.
+    """
+
+    def __init__(self, table: pd.DataFrame, request: Request, upper: list[Hashable]) -> None:
+        self.request = request
+        self.products: list[tuple[Hashable, ...]] = []
+        self.linear: list[Hashable] = []
+        self.complete_terms: tuple[FormulaTerms, ...] = ()
+        if request.analysis is None:
+            return
+        if request.slopes:
+            raise PmiError("With analysis=, write the slopes in it, as in 'y ~ x + (1 + x | g)'.")
+        self._table, self._upper = table, upper
+        self._labels = labels = {str(label): label for label in table}
+        sides = _formula.split(request.analysis, labels)
+        response, logged = read_response(sides.response, labels, request.family)
+        is_mixed = has_random_terms(request.analysis)
+        fixed, random = separate(sides.predictors) if is_mixed else (sides.predictors, [])
+        if is_mixed and cluster_of(request.analysis, labels) != request.cluster:
+            raise PmiError(
+                f"The analysis does not group by {request.cluster!r}. Give both one cluster."
+            )
+        self._used = [response]
+        self._logs = {response: "log"} if logged else {}
+        self._plain: set[Hashable] = set()
+        self._slopes: list[Hashable] = []
+        self._complete: list[str] = []
+        self._read_fixed(fixed)
+        for term in random:
+            self._read_random(term.effects)
+
+        slopes = {} if response in upper and not self._slopes else {response: self._slopes}
+        transform = {**self._logs, **request.transform}
+        self.request = dataclasses.replace(request, slopes=slopes, transform=transform)
+        self.linear = self._used if request.family == "gaussian" else self._used[1:]
+        if self._complete:
+            columns = list(dict.fromkeys(name for product in self.products for name in product))
+            terms = FormulaTerms.fitted(" + ".join(self._complete), table[columns])
+            self.complete_terms = (terms.without_intercept(),)
+
+    def _each(self, text: str) -> list[tuple[str, list[str], list[Hashable]]]:
+        """Return each term's source, its factors' texts, and its columns."""
+        terms, found = Terms(text, self._labels), []
+        for term in terms.parsed:
+            factors = [factor for factor in term.factors if factor in terms.readings]
+            columns = [self._labels[n] for f in factors for n in terms.readings[f].columns]
+            if self._used[0] in columns:
+                raise PmiError(
+                    f"{self._used[0]!r} stands on both sides of the analysis. Remove one."
+                )
+            found += [(terms.source(term), [terms.restore(f.expr) for f in factors], columns)]
+        return [entry for entry in found if entry[2]]
+
+    def _enters_as(self, text: str, name: Hashable) -> bool:
+        """Whether the model can be linear in this function of a column. A log is noted."""
+        column, inner = self._table[name], re.escape(str(name))
+        if column.hasnans and re.fullmatch(rf"(np\.)?log\({inner}\)", text):
+            self._logs[name] = "log"
+        elif text == str(name) or (
+            not is_numeric(column) and re.fullmatch(rf"(C|factor)\({inner}(,.*)?\)", text)
+        ):
+            self._plain.add(name)
+        else:
+            return False
+        return not (name in self._logs and name in self._plain)
+
+    def _is_linear(self, factors: list[str], columns: list[Hashable]) -> bool:
+        return len(factors) == len(columns) and all(map(self._enters_as, factors, columns))
+
+    def _read_fixed(self, text: str) -> None:
+        for source, factors, columns in self._each(text):
+            self._used += columns
+            lower = [name for name in columns if name not in self._upper]
+            is_crossed = len(columns) == 2 and len(lower) == 1
+            if not self._table[columns].isna().any(axis=None):
+                if len(columns) > 1 or not self._is_linear(factors, columns):
+                    self._complete.append(re.sub(r"^offset\(", "I(", source))
+                    self.products.append(tuple(columns))
+            elif not self._is_linear(factors, columns) or not (len(columns) == 1 or is_crossed):
+                raise PmiError(
+                    f"With clusters, the term {source} cannot be imputed compatibly. An incomplete "
+                    "column may enter as it is or by its log, alone or in a product of a row's "
+                    "column with a cluster's. Leave the term out of analysis=, and expect it to "
+                    "be biased toward zero."
+                )
+            elif is_crossed:
+                self._slopes += lower
+
+    def _read_random(self, text: str) -> None:
+        for source, factors, columns in self._each(text):
+            if len(columns) > 1 or not self._is_linear(factors, columns):
+                raise PmiError(
+                    f"A random slope must be on a column, not on {source}. Put it in the table as "
+                    "a column of its own."
+                )
+            self._used += columns
+            self._slopes += columns

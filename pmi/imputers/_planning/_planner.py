@@ -1,0 +1,146 @@
+"""Choose the model for a table, and make its plan."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+
+from pmi._errors import PmiError, counted, listing, warn
+from pmi.data._columns import check_columns, is_numeric, observed_levels
+from pmi.data._provenance import Declared
+from pmi.imputers._plan._margins import Margin, Numeric
+from pmi.imputers._plan._plan import CategoricalPlan, Plan, with_constants
+from pmi.imputers._plan._scales import Identity
+from pmi.imputers._planning import _choices, _independent_rows, _normal
+from pmi.imputers._planning._choices import Choices, CurrentChoices
+from pmi.imputers._planning._priors import ROWS_PER_COEFFICIENT
+from pmi.imputers._planning._request import Request
+from pmi.imputers._planning._two_levels import two_level
+
+_MOST_CELLS = 2000
+_MOST_CELLS_BY_DEFAULT = 500
+# With this many rows a cell, Jeffreys' prior weighs no more than 1% of the table.
+_ROWS_PER_CELL = 50
+
+
+def plan_latent(table: pd.DataFrame, request: Request, *, or_simpler: bool = False) -> Plan:
+    """With `or_simpler`, a table that the categorical or the normal model suits gets that one."""
+    _check_bounds(table, request)
+    constants = _constants(table, request)
+    table = with_constants(table, constants)
+    if not table.isna().any(axis=None):
+        plan = Plan(factors=(), declared=Declared([(name,) for name in table]), description="")
+    elif request.cluster is not None or request.analysis is not None:
+        plan = assemble(table, request, CurrentChoices)
+    elif or_simpler and _suits_categorical(table):
+        plan = plan_categorical(table, 0.5)
+    else:
+        choices = CurrentChoices(request)
+        margins = _incomplete_margins(table, request, choices)
+        simpler = _normal_if_suited(table, margins) if or_simpler else None
+        plan = simpler or _independent_rows.latent(table, margins, choices)
+    if plan.factors and not isinstance(plan.factors[0], CategoricalPlan):
+        _choices.warn_of_unseen_levels(table.drop(columns=[request.cluster], errors="ignore"))
+        _warn_of_unseen_pairs(table, "is taken to be zero")
+    if not constants:
+        return plan
+    filled = ", ".join(f"{name!r} with {listing([value])}" for name, value in constants)
+    sentence = f"Filled with the one value that is observed: {filled}."
+    warn(f"{sentence} If a blank means another value, such as 'no', fill that in first.")
+    description = f"{plan.description} {sentence}".strip()
+    return dataclasses.replace(plan, constants=constants, description=description)
+
+
+def assemble(table: pd.DataFrame, request: Request, make_choices: type[Choices]) -> Plan:
+    """Return the plan of latent normal factors that some choices give."""
+    if request.cluster is not None:
+        return two_level(table, request, make_choices)
+    choices = make_choices(request)
+    if request.analysis is not None:
+        return _independent_rows.compatible(table, request, choices)
+    return _independent_rows.latent(table, _incomplete_margins(table, request, choices), choices)
+
+
+def _incomplete_margins(table: pd.DataFrame, request: Request, choices: Choices) -> tuple[Margin, ...]:
+    names = [name for name in choices.order(table) if table[name].hasnans]
+    request.check_named(table, names)
+    return choices.margins(table, names)
+
+
+def plan_normal(table: pd.DataFrame, ridge: float | None, sampler: str) -> Plan:
+    margins = [_normal.plain_margin(column) for _, column in table.items() if column.hasnans]
+    plan = _normal.normal(table, margins, ridge, sampler)
+    _warn_of_unseen_pairs(table, "comes from the prior alone")
+    return plan
+
+
+def plan_categorical(table: pd.DataFrame, prior: float) -> Plan:
+    if (size := _cell_count(table)) > _MOST_CELLS:
+        raise PmiError(
+            f"The columns cross into {counted(size, 'cell')}, above the limit of "
+            f"{_MOST_CELLS:,}. Exclude measurements and ids, or use pmi.imputers.Latent()."
+        )
+    levels = tuple(tuple(observed_levels(column)) for _, column in table.items())
+    return Plan(
+        factors=(CategoricalPlan(columns=tuple(table), levels=levels, prior=prior),),
+        declared=Declared([tuple(table)]),
+        description=f"Dirichlet-multinomial model for the {counted(size, 'cell')} of "
+        f"{listing(table, 12)}, with a prior count of {prior:g} in each.",
+    )
+
+
+def _cell_count(table: pd.DataFrame) -> int:
+    return math.prod(int(count) for count in table.nunique())
+
+
+def _suits_categorical(table: pd.DataFrame) -> bool:
+    if any(is_numeric(column) for _, column in table.items()):
+        return False
+    return _cell_count(table) <= min(_MOST_CELLS_BY_DEFAULT, len(table) / _ROWS_PER_CELL)
+
+
+def _normal_if_suited(table: pd.DataFrame, margins: tuple[Margin, ...]) -> Plan | None:
+    """The normal model needs columns that are exact and linear, and rows enough for a flat prior."""
+    plain = {}
+    for margin in margins:
+        if not isinstance(margin, Numeric) or margin.knots or margin.scale != Identity():
+            return None
+        below, above = margin.thresholds
+        column = table[margin.column]
+        if margin.rounded or column.min() <= below or column.max() >= above:
+            return None
+        plain[margin.column] = margin
+    width = sum(1 if is_numeric(column) else column.nunique() - 1 for _, column in table.items())
+    if table.count().min() >= ROWS_PER_COEFFICIENT * width and not _choices.unseen_pairs(table):
+        with contextlib.suppress(PmiError):
+            return _normal.normal(table, [plain[n] for n in table if n in plain], None, "gibbs")
+    return None
+
+
+def _constants(table: pd.DataFrame, request: Request) -> tuple[tuple[Hashable, Any], ...]:
+    found = []
+    for name, column in table.items():
+        if column.hasnans and name != request.cluster:
+            observed = column.dropna()
+            if (observed == observed.iloc[0]).all():
+                found.append((name, observed.tolist()[0]))
+    return tuple(found)
+
+
+def _check_bounds(table: pd.DataFrame, request: Request) -> None:
+    check_columns(request.bounds, table.columns, "bounds")
+    for name, bounds in request.bounds.items():
+        if not is_numeric(table[name]):
+            raise PmiError(f"{name!r} is categorical. Remove it from the numeric options.")
+        Numeric(column=name, centre=0, spread=1, declared=bounds).checked(table[name])
+
+
+def _warn_of_unseen_pairs(table: pd.DataFrame, outcome: str) -> None:
+    if pairs := _choices.unseen_pairs(table):
+        warn(
+            f"These columns are never observed together: {listing(pairs)}. Their association, "
+            f"given the other columns, {outcome}: do not analyse it."
+        )

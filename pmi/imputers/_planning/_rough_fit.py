@@ -1,0 +1,131 @@
+"""Quick, sparse regressions on a sample of the rows, from which the plan takes its bearings."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pmi._typing import Array
+from pmi.data._columns import as_floats, is_numeric
+from pmi.imputers._plan._scales import Identity, Log, Scale
+
+_ROWS = 1500
+_MOST_PREDICTORS = 12
+_ROWS_PER_PREDICTOR = 6
+_MOST_LEVELS = 20
+_MOST_CODES = 10
+# With a smaller share of its spread left unexplained, a column takes its shape from the others.
+_NEARLY_DETERMINED = 0.14
+
+
+@dataclass(frozen=True)
+class RoughFit:
+    sd: float
+    """Of the residuals."""
+
+    is_determined: bool
+    chosen: list[int]
+    rows: Array
+    """Those that have the response and every chosen predictor."""
+
+    fitted: Array
+    """For every row, with a missing predictor at its mean."""
+
+
+def sample_rows(count: int) -> Array:
+    """Return evenly spaced positions, so that a plan depends on no seed."""
+    return np.unique(np.linspace(0, count - 1, min(count, _ROWS)).astype(int))
+
+
+class Candidates:
+    """Predictors to choose from. Their missing cells are NaN."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._seen = np.asfortranarray(~np.isnan(matrix), dtype=float)
+        counts = np.maximum(self._seen.sum(axis=0), 1)
+        centred = np.nan_to_num(matrix - np.nansum(matrix, axis=0) / counts)
+        spreads = np.sqrt((centred**2).sum(axis=0) / counts)
+        self._values = np.asfortranarray(centred / np.where(spreads > 0, spreads, 1))
+
+    def fit(self, y: Array, allowed: Array) -> RoughFit:
+        """Add predictors one at a time, while the best one beats chance among so many.
+
+        Each leaves only the rows that have it, so that an exact relation shows as exact.
+        """
+        rows, allowed = ~np.isnan(y), allowed.copy()
+        if (count := int(rows.sum())) < 3:
+            return RoughFit(1.0, False, [], rows, np.zeros(len(y)))
+        threshold = 2 * math.log(allowed.sum() + 1) + 3
+        chosen: list[int] = []
+        fitted, available = np.full(len(y), y[rows].mean()), rows @ self._seen
+        while len(chosen) < min(_MOST_PREDICTORS, count // _ROWS_PER_PREDICTOR):
+            residuals = np.where(rows, y - fitted, 0)
+            usable = allowed & (available >= max(0.4 * count, 2 * len(chosen) + 6))
+            scores = usable * (residuals @ self._values) ** 2 / np.maximum(available, 1)
+            best = int(scores.argmax())
+            if scores[best] <= threshold * (residuals[rows] ** 2).mean() + 1e-20 * y[rows].var():
+                break
+            chosen.append(best)
+            allowed[best] = False
+            if available[best] < rows.sum():
+                rows = rows & (self._seen[:, best] > 0)
+                available = rows @ self._seen
+            x = np.column_stack([np.ones(len(y)), self._values[:, chosen]])
+            fitted = x @ np.linalg.lstsq(x[rows].T @ x[rows], y[rows] @ x[rows], rcond=1e-13)[0]
+        sd = math.sqrt(((y - fitted)[rows] ** 2).sum() / (rows.sum() - len(chosen) - 1))
+        # The mean absolute deviation, since one outlier could make up most of a variance.
+        spread = 1.25 * np.abs(y[rows] - np.median(y[rows])).mean()
+        return RoughFit(sd, bool(sd < _NEARLY_DETERMINED * spread), chosen, rows, fitted)
+
+
+class ColumnFits:
+    """Regressions of a table's numeric columns on all the others, on their logs and their levels."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._sample = sample = table.iloc[sample_rows(len(table))]
+        self._owners: list[Hashable] = []
+        columns = []
+        for name, column in sample.items():
+            own = list(_candidates(column))
+            columns += own
+            self._owners += [name] * len(own)
+        self._candidates = Candidates(np.array(columns).reshape(-1, len(sample)).T)
+
+    def values(self, name: Hashable) -> Array:
+        return as_floats(self._sample[name])
+
+    def fit(self, name: Hashable, scale: Scale = Identity()) -> RoughFit:  # noqa: B008
+        allowed = np.array([owner != name for owner in self._owners], dtype=bool)
+        return self._candidates.fit(scale.forward(self.values(name)), allowed)
+
+    def predictors_of(self, fit: RoughFit) -> list[Hashable]:
+        return list(dict.fromkeys(self._owners[a] for a in fit.chosen))
+
+
+def _candidates(column: pd.Series) -> list[Array]:
+    if not is_numeric(column):
+        codes = pd.factorize(column)[0]
+        commonest = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_LEVELS]
+        return [np.where(codes < 0, np.nan, codes == level) for level in commonest]
+    values = as_floats(column)
+    if is_skewed(column) or (column.hasnans and column.count() and column.min() > 0):
+        return [values, log_of(column).forward(values)]
+    return [values]
+
+
+def is_skewed(column: pd.Series) -> bool:
+    """Whether it is a measurement that is never negative, and has a long upper tail."""
+    if not is_numeric(column) or not len(values := as_floats(column.dropna())) or values.min() < 0:
+        return False
+    has_tail = np.mean((values - values.mean()) ** 3) > values.std() ** 3
+    return bool(has_tail and column.nunique() > _MOST_CODES)
+
+
+def log_of(column: pd.Series) -> Log:
+    """Return the log for a column that is never negative: shifted if it has zeros."""
+    values, shift = as_floats(column.dropna()), 0.0
+    if values.min() == 0:
+        shift = float(np.quantile(values[values > 0], 0.25)) if (values % 1).any() else 1.0
+    return Log(shift, float(values.max()))

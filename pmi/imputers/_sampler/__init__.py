@@ -1,0 +1,1 @@
+"""Run the chains, and decide when they may stop."""

@@ -1,0 +1,153 @@
+"""Run a joint model's chains, to any length that the checks ask for."""
+
+import math
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from pmi._typing import Array
+from pmi.imputers._factors._factor import Columns
+from pmi.imputers._joint_model import JointModel, PerFactor
+from pmi.imputers._protocol import Point
+from pmi.imputers._sampler import _convergence
+from pmi.imputers._sampler._convergence import Checks
+from pmi.imputers._sampler._estimates import Moments
+from pmi.imputers._sampler._stopping import BURN_IN, Runner
+
+# The most numbers that are kept, of the parameters and of spare completions.
+_ROOM = 20_000_000
+_FEWEST_KEPT = 50
+# The default rule works out its estimates at each kept draw, which costs about half a sweep.
+_KEPT_WITH_ESTIMATES = 200
+
+
+@dataclass
+class _Chain:
+    """What is kept is by the number of the sweep."""
+
+    states: PerFactor
+    rng: np.random.Generator
+    parameters: dict[int, Point] = field(default_factory=dict)
+    estimates: dict[int, Array] = field(default_factory=dict)
+    cells: dict[int, Columns] = field(default_factory=dict)
+
+
+class Chains(Runner):
+    """With latents, the chains' own completions become the m imputations. m = 0 keeps none."""
+
+    sampler = "gibbs"
+    resumes = True
+
+    def __init__(
+        self, model: JointModel, count: int, cores: int, m: int, rule: str, rng: np.random.Generator
+    ) -> None:
+        self._model, self._cores = model, cores
+        self._chains = [_Chain(model.start(own), own) for own in rng.spawn(count)]
+        self._length = 0
+        self._moments: list[Moments] = []
+        self._stopped = threading.Event()
+        watched = [one for factor in model.factors for one in factor.watched]
+        if rule == "imputations" and watched:
+            first = self._chains[0]
+            model.sweep(first.states, first.rng)
+            pairs = zip(watched, self._completed(first), strict=True)
+            self._moments = [Moments(one, matrix, model.missing) for one, matrix in pairs]
+        self.rule = "imputations" if self._moments else "parameters"
+
+        self._each = math.ceil(m / count)
+        size = sum(values.size for values in model.parameters(self._chains[0].states).values())
+        self._most_kept = max(_ROOM // (size * count), _FEWEST_KEPT)
+        if self._moments:
+            self._most_kept = min(self._most_kept, _KEPT_WITH_ESTIMATES)
+        # Spare completions let the imputations be spread more evenly over a chain that has grown.
+        cells = sum(int(mask.sum()) for mask in model.missing.values())
+        spare = 2 if 4 * m * cells < _ROOM else 1
+        self._completions = self._each * spare * model.has_latents
+
+    def _completed(self, chain: _Chain) -> list[Array]:
+        pairs = zip(self._model.factors, chain.states, strict=True)
+        return [matrix for factor, state in pairs for matrix in factor.completed(state, chain.rng)]
+
+    def run_to(
+        self, length: int, keep: int, advance: Callable[[int], None]
+    ) -> tuple[xr.Dataset, xr.Dataset]:
+        """Strides are powers of 2, so that a longer run can use what a shorter one kept."""
+        keep = min(keep, max(self._most_kept, 4 * _convergence.SPACING * self._each))
+        burn_in = math.ceil(BURN_IN * length)
+        stride = 2 ** max(0, math.ceil(math.log2((length - burn_in) / keep)))
+        kept = {sweep for sweep in range(burn_in, length) if sweep % stride == 0}
+        completed: set[int] = set()
+        if self._completions:
+            stride = 2 ** max(0, math.floor(math.log2((length - burn_in) / self._completions)))
+            completed = {sweep for sweep in kept if sweep % stride == 0}
+
+        def extend(chain: _Chain) -> None:
+            self._extend(chain, range(self._length, length), kept, completed, advance)
+
+        if self._cores == 1:
+            list(map(extend, self._chains))
+        else:
+            with ThreadPoolExecutor(self._cores) as pool:
+                try:
+                    list(pool.map(extend, self._chains))
+                except BaseException:
+                    self._stopped.set()
+                    raise
+        self._length = length
+        draws = [list(chain.parameters.values()) for chain in self._chains]
+        stacked = {n: np.array([[one[n] for one in own] for own in draws]) for n in draws[0][0]}
+        sweeps = [list(chain.parameters) for chain in self._chains]
+        return self._model.posterior(stacked), xr.Dataset({"sweep": (("chain", "draw"), sweeps)})
+
+    def _extend(
+        self,
+        chain: _Chain,
+        sweeps: range,
+        kept: set[int],
+        completed: set[int],
+        advance: Callable[[int], None],
+    ) -> None:
+        model = self._model
+        chain.parameters = {s: one for s, one in chain.parameters.items() if s in kept}
+        chain.estimates = {s: one for s, one in chain.estimates.items() if s in kept}
+        chain.cells = {s: one for s, one in chain.cells.items() if s in completed}
+        for sweep in sweeps:
+            if self._stopped.is_set():
+                return
+            model.sweep(chain.states, chain.rng)
+            if sweep in kept:
+                chain.parameters[sweep] = model.parameters(chain.states)
+            if sweep in kept and self._moments:
+                pairs = zip(self._moments, self._completed(chain), strict=True)
+                estimates = [moments(matrix) for moments, matrix in pairs]
+                chain.estimates[sweep] = np.concatenate(estimates, dtype=np.float32)
+            if sweep in completed:
+                chain.cells[sweep] = model.cells(model.complete(chain.states, chain.rng))
+            advance(1)
+
+    def check(self, posterior: xr.Dataset, stats: xr.Dataset) -> Checks:
+        if not self._moments:
+            return _convergence.check_parameters(posterior, stats)
+        estimates = np.array([list(chain.estimates.values()) for chain in self._chains])
+        sweeps = self._length - math.ceil(BURN_IN * self._length)
+        return _convergence.check_estimates(np.moveaxis(estimates, 2, 0), sweeps, self._describe)
+
+    def _describe(self, position: int) -> tuple[str, tuple[Hashable, ...]]:
+        for moments in self._moments:
+            if position < moments.size:
+                break
+            position -= moments.size
+        return moments.describe(position)
+
+    def candidates(self) -> list[int] | None:
+        chain = self._chains[0]
+        return [draw for draw, sweep in enumerate(chain.parameters) if sweep in chain.cells] or None
+
+    def take_cells(self, chain: int, draw: int, rng: np.random.Generator) -> Columns:
+        """Return the imputation that goes with a stored draw, and let go of it."""
+        sweep, point = list(self._chains[chain].parameters.items())[draw]
+        return self._chains[chain].cells.pop(sweep, None) or self._model.draw_missing(point, rng)

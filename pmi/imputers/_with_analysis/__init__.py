@@ -1,1 +1,0 @@
-"""The imputer that is compatible with an analysis."""
