@@ -17,6 +17,11 @@ def jit[F: Callable[..., Any]](function: F, **options: Any) -> F:
         return numba.njit(function, **options)
 
 
-def jit_sums[F: Callable[..., Any]](function: F) -> F:
+def jit_sums[F: Callable[..., Any]](function: F, **options: Any) -> F:
     """Sums may be taken in another order, as BLAS takes them. NaN and infinity are respected."""
-    return jit(function, fastmath={"reassoc", "contract"})
+    return jit(function, fastmath={"reassoc", "contract"}, **options)
+
+
+def jit_inline[F: Callable[..., Any]](function: F) -> F:
+    """For a step on one cell, where a call would cost more than its work."""
+    return jit_sums(function, forceinline=True)

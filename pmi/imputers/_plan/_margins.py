@@ -58,6 +58,10 @@ class Margin(abc.ABC):
     def latents(self) -> list[str]:
         return [str(self.column)]
 
+    def working_range(self) -> tuple[float, float]:
+        """Return the working values beyond which the column's values hardly differ."""
+        return UNBOUNDED
+
     @abc.abstractmethod
     def edges(self, column: pd.Series) -> Edges: ...
 
@@ -87,6 +91,9 @@ class Numeric(Margin):
     """A value beyond one is censored there, and a draw beyond one takes the bound's value."""
 
     asymptotes: tuple[Asymptote, ...] = ()
+    tails: tuple[Asymptote, ...] = ()
+    """Like the asymptotes, but for values that are only implausible."""
+
     spikes: tuple[float, ...] = ()
     """Values, in order, that each take up a stretch of the working scale."""
 
@@ -116,6 +123,18 @@ class Numeric(Margin):
             t += np.cumsum([0, *self.spike_widths])[np.searchsorted(self.spikes, y, side)]
         return t
 
+    def working_range(self) -> tuple[float, float]:
+        ends = np.array(self.bounds)
+        for asymptote in (*self.tails, *self.asymptotes):
+            side = int(asymptote.limit > asymptote.edge)
+            ends[side] = (max, min)[side](ends[side], asymptote.limit)
+        with np.errstate(all="ignore"):
+            ends = self.working(np.where(np.isinf(self.thresholds), ends, self.thresholds))
+        # A censored cell's typical value lies half a unit past its threshold.
+        ends += np.isfinite(self.thresholds) * [-0.5, 0.5]
+        low, high = np.where(np.isnan(ends), UNBOUNDED, ends)
+        return low, high
+
     def log_jacobian(self, y: Array) -> Array:
         return self.scale.log_slope(y) - math.log(self.spread)
 
@@ -142,7 +161,7 @@ class Numeric(Margin):
         if self.thresholds != UNBOUNDED:
             below, above = self.thresholds
             y = np.select([y <= below, y >= above], self.bounds, y)
-        for asymptote in self.asymptotes:
+        for asymptote in (*self.tails, *self.asymptotes):
             y = asymptote.apply(y)
         if self.grid:
             y = self.grid.nearest(y)
@@ -157,6 +176,9 @@ class Ordinal(Margin):
 
     levels: tuple[Any, ...]
     cuts: tuple[float, ...]
+
+    def working_range(self) -> tuple[float, float]:
+        return self.cuts[0] - 0.5, self.cuts[-1] + 0.5
 
     def edges(self, column: pd.Series) -> Edges:
         codes = level_codes(column, as_objects(self.levels))[:, None]

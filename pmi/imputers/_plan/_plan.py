@@ -30,22 +30,31 @@ class RegressionPrior:
     """The positions of the regressors that it does without."""
 
 
+@dataclass(frozen=True)
+class Scores:
+    """How a column enters later regressions by its value: one score for each bin between cuts.
+
+    A nominal column's latent stands for a level's indicator, whose two values these are.
+    """
+
+    values: tuple[float, ...]
+    cuts: tuple[float, ...] = (0.0,)
+    """On the working scale."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class LatentPlan:
     """A sequence of regressions. The regressors are the design, and then one for each latent."""
 
     margins: tuple[Margin, ...]
     predictors: tuple[Predictor, ...]
-    indicators: bool
-    """Whether a nominal column enters later regressions by its levels, or else by its latents."""
+    scores: tuple[Scores | None, ...]
+    """By latent. With None, later regressions are on the latent itself."""
 
     coef_sd: tuple[float, ...]
     """By regressor, the width of its coefficients' prior."""
 
     priors: tuple[RegressionPrior, ...]
-    level_shares: tuple[float, ...]
-    """By latent, what is subtracted from the indicator that stands for it."""
-
     prefix: str = ""
     """Of the names of its variables in the posterior."""
 
@@ -57,7 +66,7 @@ class LatentPlan:
     def latent_regressors(self) -> list[str]:
         names = []
         for margin in self.margins:
-            if self.indicators and isinstance(margin, Nominal):
+            if self.scores[len(names)] and isinstance(margin, Nominal):
                 names += [f"{margin.column}[{margin.levels[k]}]" for k in margin.indicated]
             else:
                 names += margin.latents

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmi._errors import listing, warn
 from pmi.data._columns import as_floats, is_numeric, level_codes, observed_levels
-from pmi.imputers._plan._margins import Margin
+from pmi.imputers._plan._margins import Margin, Numeric
 from pmi.imputers._plan._predictors import Indicators, Logarithm, Number, Predictor
 from pmi.imputers._planning import _margin_choice
 from pmi.imputers._planning._request import Request
@@ -21,7 +21,7 @@ class Choices(Protocol):
     """Today's, or those that a file of format 1 was made with."""
 
     adaptive: bool
-    """Whether priors adapt, and a nominal column may enter later regressions by its levels."""
+    """Whether priors adapt, and a coarse column may enter later regressions by its value."""
 
     def __init__(self, request: Request) -> None: ...
 
@@ -48,26 +48,34 @@ class CurrentChoices:
         After them come columns of many levels, which would give every later one many coefficients.
         """
 
-        def key(name: Hashable) -> tuple[bool, int]:
+        def lateness(name: Hashable) -> tuple[bool, int]:
             column = table[name]
-            is_nominal = not is_numeric(column) and not getattr(column.dtype, "ordered", False)
-            return is_nominal and column.nunique() > _MANY_LEVELS, column.isna().sum()
+            is_ordered = is_numeric(column) or getattr(column.dtype, "ordered", False)
+            return not is_ordered and column.nunique() > _MANY_LEVELS, column.isna().sum()
 
-        return sorted(table, key=key)
+        return sorted(table, key=lateness)
 
     def margins(
         self, table: pd.DataFrame, names: Sequence[Hashable], linear: Collection[Hashable] = ()
     ) -> tuple[Margin, ...]:
-        request, margins = self._request, []
-        fits = ColumnFits(table)
-        for name in names:
-            column = table[name]
+        request, fits = self._request, ColumnFits(table)
+
+        def choose(position: int, may_be_determined: bool) -> Margin:
+            name = names[position]
+            column, earlier = table[name], set(table).difference(names[position:])
             copula = None if request.copula is None and name not in linear else name in request.listed
             if request.copula is True:
                 copula = is_numeric(column) and column.nunique() > 2
             options = request.transform.get(name), request.bounds.get(name), copula
-            margins.append(_margin_choice.choose(column, fits, *options))
-        return tuple(margins)
+            return _margin_choice.choose(column, fits, earlier, may_be_determined, *options)
+
+        # A relation that determines a column is lost if another column in it gets a learned scale.
+        margins = [choose(position, True) for position in range(len(names))]
+        flexible = {m.column for m in margins if isinstance(m, Numeric) and m.knots}
+        return tuple(
+            choose(position, False) if fits.rests_on(margin, flexible) else margin
+            for position, margin in enumerate(margins)
+        )
 
     def predictors(self, complete: pd.DataFrame) -> tuple[Predictor, ...]:
         """A skewed column enters on the log scale as well.
@@ -81,11 +89,14 @@ class CurrentChoices:
                 log, values = log_of(column), as_floats(column)
                 logged = log.forward(values)
                 logs.append(Logarithm(name, log, values.min(), logged.mean(), logged.std()))
-        return *linear_predictors(complete), *logs
+        return *linear_predictors(complete, commonest_first=True), *logs
 
 
-def linear_predictors(complete: pd.DataFrame) -> tuple[Predictor, ...]:
-    """Standardise each number, and centre the indicators of each categorical column."""
+def linear_predictors(complete: pd.DataFrame, *, commonest_first: bool = False) -> tuple[Predictor, ...]:
+    """Standardise each number, and centre the indicators of each categorical column.
+
+    The first level has no indicator. Shrinkage draws the others toward it.
+    """
     predictors: list[Predictor] = []
     for name, column in complete.items():
         if is_numeric(column):
@@ -95,8 +106,9 @@ def linear_predictors(complete: pd.DataFrame) -> tuple[Predictor, ...]:
             predictors.append(Number(name, values[0] + deviations.mean(), deviations.std() or 1.0))
         else:
             levels = observed_levels(column)
-            shares = np.bincount(level_codes(column, levels))[1:] / len(column)
-            predictors.append(Indicators(name, tuple(levels), tuple(shares)))
+            shares = np.bincount(level_codes(column, levels)) / len(column)
+            order = np.argsort(-shares * commonest_first, kind="stable")
+            predictors.append(Indicators(name, tuple(levels[order]), tuple(shares[order][1:])))
     return tuple(predictors)
 
 

@@ -32,7 +32,7 @@ def latent(table: pd.DataFrame, margins: tuple[Margin, ...], choices: Choices) -
     given = [name for name in table if name not in names]
     predictors, adaptive = choices.predictors(table[given]), choices.adaptive
     block = _priors.latent_plan(
-        margins, predictors, table, prune=adaptive, shrink=adaptive, indicators=adaptive
+        margins, predictors, table, prune=adaptive, shrink=adaptive, by_value=adaptive
     )
     linear = f"; linear in {listing(given, 12)}" if given else ""
     return Plan(
@@ -91,7 +91,7 @@ def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
         factors.insert(0, block)
         description += f" Latent normal incomplete covariates: {described(own, table)}."
     if own := margins[len(incomplete) :]:
-        adaptive = dict.fromkeys(("prune", "shrink", "indicators"), choices.adaptive)
+        adaptive = dict.fromkeys(("prune", "shrink", "by_value"), choices.adaptive)
         block = _priors.latent_plan(own, (design, family), sample, prefix="auxiliary_", **adaptive)
         factors.append(block)
         description += f" Latent normal auxiliary columns: {described(own, table)}."

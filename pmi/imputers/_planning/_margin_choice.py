@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from pmi.data._columns import as_floats, is_numeric, level_codes, observed_level
 from pmi.imputers._plan._margins import UNBOUNDED, Margin, Nominal, Numeric, Ordinal
 from pmi.imputers._plan._scales import TRANSFORMS, Asymptote, Grid, Identity, Scale
 from pmi.imputers._planning import _support
-from pmi.imputers._planning._rough_fit import ColumnFits, RoughFit, log_of
+from pmi.imputers._planning._rough_fit import ColumnFits, log_of
 
 # A normal with a column's mean and spread puts over 0.1% of its draws beyond a limit within this.
 _NEAR = 3.1
@@ -23,16 +24,20 @@ _ROWS_PER_SEGMENT = 15
 _MOST_SEGMENTS = 6
 # Rounding to a finer grid than this share of the residual spread adds under 1.5% to the variance.
 _COARSE = 0.4
+# Past the observed range, in its widths: where draws begin to be held back, and their limit.
+_TAIL = (0.15, 0.5)
 
 
 def choose(
     column: pd.Series,
     fits: ColumnFits,
+    earlier: Collection[Hashable],
+    may_be_determined: bool,
     transform: str | None,
     bounds: tuple[float, float] | None,
     copula: bool | None,
 ) -> Margin:
-    """`copula` is None to decide from the values."""
+    """The column's regression is on the `earlier` ones. `copula` is None to decide from the values."""
     if not is_numeric(column):
         if transform or copula:
             raise PmiError(f"{column.name!r} is categorical. Remove it from the numeric options.")
@@ -42,8 +47,19 @@ def choose(
     is_rating = len(distinct) <= min(_MOST_ORDINAL_VALUES, counts.sum() // 3)
     is_count = distinct[0] == 0 and len(distinct) > 5 and counts[-1] < 0.02 * counts.sum()
     if not (transform or copula) and (len(distinct) == 2 or (is_rating and not is_count)):
-        return _of_levels(column, ordered=True)
-    return _numeric(column, distinct, counts, fits, transform, bounds, copula)
+        # A probit's noise would shrink to nothing, and its chains stall, where a sum determines it.
+        if len(distinct) == 2 or not fits.follows_from(column.name, earlier):
+            return _of_levels(column, ordered=True)
+        values = as_floats(column.dropna())
+        return Numeric(
+            column=column.name,
+            description="ordinal, and determined by other columns",
+            centre=values.mean(),
+            spread=values.std(),
+            grid=_support.find_grid(distinct),
+            bounds=(distinct[0], distinct[-1]),
+        )
+    return _numeric(column, distinct, counts, fits, may_be_determined, transform, bounds, copula)
 
 
 def _of_levels(column: pd.Series, *, ordered: bool) -> Margin:
@@ -91,6 +107,7 @@ def _numeric(
     distinct: Array,
     counts: Array,
     fits: ColumnFits,
+    may_be_determined: bool,
     transform: str | None,
     bounds: tuple[float, float] | None,
     copula: bool | None,
@@ -104,33 +121,37 @@ def _numeric(
         scale = Identity() if copula is False else _better_scale(column, fits, mean < _NEAR * sd)
     fit, grid = fits.fit(column.name, scale), _support.find_grid(distinct)
 
+    reach = fits.reach(column.name, scale)
     if bounds or transform:
         floor, ceiling = _declared_sides(bounds, transform)
     else:
-        is_missing = np.isnan(fits.values(column.name))
-        floor = _floor(distinct, counts, _goes_beyond(fit, is_missing, scale, distinct[0], -1))
-        ceiling = _ceiling(distinct, counts, _goes_beyond(fit, is_missing, scale, distinct[-1], 1))
+        floor = _floor(distinct, counts, goes_beyond=reach[0] < distinct[0] - sd / 4)
+        ceiling = _ceiling(distinct, counts, goes_beyond=reach[1] > distinct[-1] + sd / 4)
 
     # A column that the others all but determine takes its shape from them.
-    spikes = [] if copula is False or fit.is_determined else _support.inner_spikes(counts)
+    is_determined = may_be_determined and fit.is_determined
+    spikes = [] if copula is False or is_determined else _support.inner_spikes(counts)
     if copula is None:
         is_near_limit = min(ceiling.bound - mean, floor.bound + mean) < _NEAR * sd
         is_shaped = is_near_limit or bool(spikes) or _has_short_tail(values)
-        copula = is_shaped and not fit.is_determined and not transform
+        copula = is_shaped and not is_determined and not transform
     step = grid.step * math.exp(scale.log_slope(distinct[:1])[0]) if grid else 0.0
-    rounded = step > _COARSE * fit.sd and not fit.is_determined and transform != "logit"
+    rounded = step > _COARSE * fit.sd and not is_determined and transform != "logit"
 
-    scaled = scale.forward(values)
     margin = Numeric(
         column=column.name,
-        centre=scaled.mean(),
-        spread=scaled.std(),
+        centre=0.0,
+        spread=1.0,
         scale=scale,
         grid=grid,
         rounded=rounded,
         declared=bounds or UNBOUNDED,
+        tails=() if transform else _tails(distinct, sd, reach, (floor, ceiling)),
     )
-    margin = _with_sides(margin, floor, ceiling, distinct, counts, censor=not fit.is_determined)
+    margin = _with_sides(margin, floor, ceiling, distinct, counts, censor=not is_determined)
+    # A censored value counts at its threshold, so that a far-off code does not set the scale.
+    scaled = scale.forward(np.clip(values, *margin.thresholds))
+    margin = dataclasses.replace(margin, centre=scaled.mean(), spread=scaled.std())
     if copula:
         margin = _flexible(margin, column, distinct, counts, spikes)
     words = _words(margin, floor, ceiling, transform) + ["copula"] * bool(copula)
@@ -164,12 +185,17 @@ def _declared_sides(bounds: tuple[float, float] | None, transform: str | None) -
     return sides
 
 
-def _goes_beyond(fit: RoughFit, is_missing: Array, scale: Scale, edge: float, sign: int) -> bool:
-    """Whether the predictors put a tenth of the missing cells past an edge and all observed rows."""
-    if not is_missing.any() or not fit.rows.any():
-        return False
-    reach = max((sign * fit.fitted[fit.rows]).max(), sign * float(scale.forward(np.array(edge))))
-    return bool(np.mean(sign * fit.fitted[is_missing] > reach) > 0.1)
+def _tails(
+    distinct: Array, sd: float, reach: tuple[float, float], sides: Sequence[_Side]
+) -> tuple[Asymptote, ...]:
+    """Hold the draws near the observed range, widened to the `reach` of strong predictors."""
+    ends = min(distinct[0], reach[0]), max(distinct[-1], reach[1])
+    width, tails = max(ends[1] - ends[0], 4 * sd), []
+    for sign, end, side in zip((-1, 1), ends, sides, strict=True):
+        edge, limit = (end + sign * share * width for share in _TAIL)
+        if sign * limit < side.bound and not (side.is_declared and side.is_reached):
+            tails.append(Asymptote(edge, limit))
+    return tuple(tails)
 
 
 def _floor(distinct: Array, counts: Array, goes_beyond: bool) -> _Side:
@@ -209,7 +235,7 @@ def _with_sides(
     grid, half = margin.grid, margin.half_step
     bounds, thresholds, asymptotes = [], [], []
     for sign, side in ((-1, floor), (1, ceiling)):
-        ordered, own_counts = sign * distinct[::sign], counts[::sign]
+        ordered = sign * distinct[::sign]
         edge, bound, threshold = ordered[-1], side.bound, math.inf
         if not side.is_reached:
             # Far past an edge that is close to its limit, draws would be absurd on a log scale.
@@ -221,7 +247,7 @@ def _with_sides(
         if grid and math.isfinite(bound):
             bound = max(sign * grid.within(*sorted([sign * bound, -sign * math.inf]))[sign > 0], edge)
         if side.is_reached and (censor or side.is_declared) and math.isfinite(bound):
-            empty = _support.empty_stretch(ordered, own_counts) if edge == bound else 0.0
+            empty = _support.empty_stretch(ordered) if edge == bound else 0.0
             threshold = bound - half
             if empty:
                 threshold = ordered[-2] + half if half else bound - empty

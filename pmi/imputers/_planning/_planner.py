@@ -112,7 +112,7 @@ def _normal_if_suited(table: pd.DataFrame, margins: tuple[Margin, ...]) -> Plan 
         column = table[margin.column]
         if margin.rounded or column.min() <= below or column.max() >= above:
             return None
-        plain[margin.column] = margin
+        plain[margin.column] = dataclasses.replace(margin, tails=())
     width = sum(1 if is_numeric(column) else column.nunique() - 1 for _, column in table.items())
     if table.count().min() >= ROWS_PER_COEFFICIENT * width and not _choices.unseen_pairs(table):
         with contextlib.suppress(PmiError):

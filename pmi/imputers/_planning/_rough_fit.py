@@ -1,7 +1,7 @@
 """Quick, sparse regressions on a sample of the rows, from which the plan takes its bearings."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from pmi._typing import Array
 from pmi.data._columns import as_floats, is_numeric
+from pmi.imputers._plan._margins import Margin, Numeric
 from pmi.imputers._plan._scales import Identity, Log, Scale
 
 _ROWS = 1500
@@ -18,6 +19,8 @@ _MOST_LEVELS = 20
 _MOST_CODES = 10
 # With a smaller share of its spread left unexplained, a column takes its shape from the others.
 _NEARLY_DETERMINED = 0.14
+# Predictors that leave less than this share of the spread are trusted to extrapolate.
+_STRONG = 0.8
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,23 @@ class Candidates:
         centred = np.nan_to_num(matrix - np.nansum(matrix, axis=0) / counts)
         spreads = np.sqrt((centred**2).sum(axis=0) / counts)
         self._values = np.asfortranarray(centred / np.where(spreads > 0, spreads, 1))
+
+    def mostly_seen(self, rows: Array) -> Array:
+        return rows @ self._seen >= 0.5 * rows.sum()
+
+    def unexplained(self, y: Array, allowed: Array) -> float:
+        """Return the share of y's spread that all the allowed predictors leave, or 1 if unknown.
+
+        This finds a sum of many items, which is too long for `fit`.
+        """
+        rows = ~np.isnan(y)
+        allowed = allowed & (rows @ self._seen >= 0.7 * rows.sum())
+        rows &= self._seen @ allowed == allowed.sum()
+        if rows.sum() < 2 * allowed.sum() + 10 or not (spread := y[rows].std()):
+            return 1.0
+        x = np.column_stack([np.ones(rows.sum()), self._values[np.ix_(rows, allowed)]])
+        coef = np.linalg.solve(x.T @ x + 1e-9 * np.eye(x.shape[1]), y[rows] @ x)
+        return float((y[rows] - x @ coef).std() / spread)
 
     def fit(self, y: Array, allowed: Array) -> RoughFit:
         """Add predictors one at a time, while the best one beats chance among so many.
@@ -86,6 +106,7 @@ class ColumnFits:
     def __init__(self, table: pd.DataFrame) -> None:
         self._sample = sample = table.iloc[sample_rows(len(table))]
         self._owners: list[Hashable] = []
+        self._fits: dict[tuple[Hashable, Scale], RoughFit] = {}
         columns = []
         for name, column in sample.items():
             own = list(_candidates(column))
@@ -97,8 +118,38 @@ class ColumnFits:
         return as_floats(self._sample[name])
 
     def fit(self, name: Hashable, scale: Scale = Identity()) -> RoughFit:  # noqa: B008
-        allowed = np.array([owner != name for owner in self._owners], dtype=bool)
-        return self._candidates.fit(scale.forward(self.values(name)), allowed)
+        if (name, scale) not in self._fits:
+            allowed = np.array([owner != name for owner in self._owners], dtype=bool)
+            self._fits[name, scale] = self._candidates.fit(scale.forward(self.values(name)), allowed)
+        return self._fits[name, scale]
+
+    def rests_on(self, margin: Margin, others: Collection[Hashable]) -> bool:
+        """Whether a relation that involves some of the `others` all but determines a column."""
+        if not isinstance(margin, Numeric) or margin.knots or not others:
+            return False
+        fit = self.fit(margin.column, margin.scale)
+        return fit.is_determined and any(name in others for name in self.predictors_of(fit)[:2])
+
+    def follows_from(self, name: Hashable, others: Collection[Hashable]) -> bool:
+        allowed = np.array([owner in others for owner in self._owners], dtype=bool)
+        return self._candidates.unexplained(self.values(name), allowed) < _NEARLY_DETERMINED
+
+    def reach(self, name: Hashable, scale: Scale) -> tuple[float, float]:
+        """Return the least and the greatest value that strong predictors give its missing cells.
+
+        Only what lies beyond their predictions for the observed cells counts, and the rest is ±∞.
+        """
+        y = scale.forward(self.values(name))
+        missing, ends = np.isnan(y), np.array([np.inf, -np.inf])
+        if missing.any():
+            allowed = np.array([owner != name for owner in self._owners], dtype=bool)
+            fit = self._candidates.fit(y, allowed & self._candidates.mostly_seen(missing))
+            if fit.chosen and fit.sd < _STRONG * np.nanstd(y):
+                known, unknown = fit.fitted[fit.rows], fit.fitted[missing]
+                furthest = scale.inverse(np.array([unknown.min(), unknown.max()]))
+                is_beyond = [unknown.min() < known.min(), unknown.max() > known.max()]
+                ends = np.where(is_beyond, furthest, ends)
+        return float(ends[0]), float(ends[1])
 
     def predictors_of(self, fit: RoughFit) -> list[Hashable]:
         return list(dict.fromkeys(self._owners[a] for a in fit.chosen))

@@ -67,10 +67,11 @@ def ends_abruptly(counts: Array) -> bool:
     return bool(counts[-1] >= max(3, 0.3 * counts.mean()))
 
 
-def empty_stretch(distinct: Array, counts: Array) -> float:
-    """Return how far below a pile at the last value nothing can lie, as under a detection limit."""
-    if len(distinct) < 12 or not is_spike(counts, len(counts) - 1):
+def empty_stretch(distinct: Array) -> float:
+    """Return how far below the last value nothing lies, as with a code or a detection limit."""
+    if len(distinct) < 12:
         return 0.0
     gap = distinct[-1] - distinct[-2]
     spacing = (distinct[-2] - distinct[-12]) / 10
-    return float(gap - spacing / 2) if gap > 8 * spacing else 0.0
+    is_wide = gap > max(8 * spacing, 0.1 * (distinct[-1] - distinct[0]))
+    return float(gap - spacing / 2) if is_wide else 0.0

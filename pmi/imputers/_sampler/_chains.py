@@ -21,6 +21,8 @@ from pmi.imputers._sampler._stopping import BURN_IN, Runner
 # The most numbers that are kept, of the parameters and of spare completions.
 _ROOM = 20_000_000
 _FEWEST_KEPT = 50
+# A completion after this many sweeps fixes the units of the estimates.
+_PILOT_SWEEPS = 10
 # The default rule works out its estimates at each kept draw, which costs about half a sweep.
 _KEPT_WITH_ESTIMATES = 200
 
@@ -53,7 +55,8 @@ class Chains(Runner):
         watched = [one for factor in model.factors for one in factor.watched]
         if rule == "imputations" and watched:
             first = self._chains[0]
-            model.sweep(first.states, first.rng)
+            for _ in range(_PILOT_SWEEPS):
+                model.sweep(first.states, first.rng)
             pairs = zip(watched, self._completed(first), strict=True)
             self._moments = [Moments(one, matrix, model.missing) for one, matrix in pairs]
         self.rule = "imputations" if self._moments else "parameters"

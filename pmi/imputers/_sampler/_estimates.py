@@ -10,14 +10,16 @@ from pmi.imputers._factors._factor import Watched
 
 _MOST_COVARIANCES = 20_000
 # Keeps the partial covariances defined when columns are collinear, or outnumber the rows.
-_RIDGE = 0.01
+_RIDGE = 0.03
+# With more columns, a regression on all of them is no analysis that anyone would run.
+_WIDEST_REGRESSION = 25
 
 
 class Moments:
     """The estimates from one completed matrix, in units of their complete-data standard errors.
 
-    They are the means and covariances of the columns, and again those of each column's residual
-    on the earlier ones. The second set moves as regression coefficients do, which can lack far more
+    They are the means and covariances of the columns and, in a narrow table, those of each
+    column's residual on the earlier ones. The second set moves as regression coefficients do, which can lack far more
     information than any covariance when columns are collinear. A `first` completion fixes the
     units.
     """
@@ -36,7 +38,8 @@ class Moments:
         standardise /= np.sqrt(np.where(variances > 1e-12, variances, 1))[:, None]
         correlations = standardise @ second @ standardise.T
         root = np.linalg.cholesky(correlations + _RIDGE * np.eye(len(second)))
-        self._maps = standardise, linalg.solve_triangular(root, standardise, lower=True)
+        self._maps = [standardise, linalg.solve_triangular(root, standardise, lower=True)]
+        del self._maps[1 if len(second) > _WIDEST_REGRESSION else 2 :]
 
         rows, columns = np.tril_indices(len(second))
         moving = rows >= self._fixed
@@ -44,10 +47,15 @@ class Moments:
         chance = _MOST_COVARIANCES / max((moving & is_pair).sum(), 1)
         moving &= ~is_pair | (np.random.default_rng(0).random(len(rows)) < chance)
         self._rows, self._columns = rows[moving], columns[moving]
-        # The variance of a product of standard normals is 1 + ρ².
+        # The variance of a product of standard normals is 1 + ρ². Rare levels and heavy tails give
+        # more, which shows unless the rows are compressed.
         plain = 1 + correlations[self._rows, self._columns] ** 2
-        partial = 1 + (self._rows == self._columns)
-        self._errors = np.sqrt(np.append(plain, partial) / watched.rows)
+        product_variances = [plain, 1.0 + (self._rows == self._columns)][: len(self._maps)]
+        for k, one in enumerate(self._maps if len(first) == watched.rows else ()):
+            values = first[:, self._order] @ one.T
+            observed = values.T**2 @ values**2 / len(first) - (values.T @ values / len(first)) ** 2
+            product_variances[k] = np.maximum(product_variances[k], observed[self._rows, self._columns])
+        self._errors = np.sqrt(np.concatenate(product_variances) / watched.rows)
         self.size = len(self._errors)
 
     def _second_moments(self, matrix: Array) -> Array:

@@ -43,7 +43,7 @@ def _causes(table: pd.DataFrame, columns: Sequence[Hashable]) -> Iterator[str]:
                 f"{name!r} is {share:.0%} missing, so each sweep learns little that the last did "
                 "not. Exclude it if no analysis needs it."
             )
-        if (fit := fits.fit(name)).is_determined:
+        if is_numeric(table[name]) and (fit := fits.fit(name)).is_determined:
             yield (
                 f"{name!r} all but follows from {listing(fits.predictors_of(fit))}, which holds its "
                 "imputations still. Exclude one of them, and compute it afterwards with imp.assign."

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from pmi._typing import Array
-from pmi.imputers._factors._latent_normal._cells import conditional, move_residuals
+from pmi.imputers._factors._latent_normal._cells import conditional, move_residuals, segment_of
 from pmi.imputers._factors._latent_normal._layout import BEND_SD, MISSING, Layout, State
 from pmi.imputers._jit import jit, jit_sums
 
@@ -84,26 +84,25 @@ def _metropolis(
 def draw_bends(layout: Layout, state: State, links: Array, rng: np.random.Generator) -> None:
     z, regressors, weights, residuals = state.z, state.regressors, state.weights, state.residuals
     kind, depth, group = layout.kind, layout.depth, layout.group
-    known_segment, knots = layout.segment, layout.knots
+    known_segment, knots, lines = layout.segment, layout.knots, state.lines
     n, q = z.shape
     d = regressors.shape[1] - q
-    segment, working = np.empty(n, np.uint64), np.empty(n)
+    is_still, segment, working = np.empty(n, np.bool_), np.empty(n, np.uint64), np.empty(n)
     for j in range(q):
         count, line = layout.knot_count[j], state.lines[j]
         if not count:
             continue
-        sums = np.zeros((count + 1, 6))
+        sums, is_leaf = np.zeros((count + 1, 6)), layout.leaves[j]
         for i in range(n):
-            if kind[i, j] == MISSING:
+            # A leaf's missing cell is held still too, since later regressions see its value.
+            is_still[i] = kind[i, j] != MISSING or (is_leaf and j < depth[i])
+            if not is_still[i]:
                 continue
             found = np.int64(known_segment[i, j])
-            if found < 0:  # A missing cell that is held for another factor.
-                found = 0
-                while found < count and z[i, j] > line[1, found] + line[0, found] * knots[j, found]:
-                    found += 1
-            s, g = np.uint64(found), np.uint64(group[i])
+            s = np.uint64(found if found >= 0 else segment_of(lines, knots, j, z[i, j]))
             t = (z[i, j] - line[1, s]) / line[0, s]
-            precision, linear = conditional(links, weights, residuals, g, i, j, j, depth[i])
+            g, stop = np.uint64(group[i]), j + 1 if is_leaf else depth[i]
+            precision, linear = conditional(links, weights, residuals, g, i, j, j, stop)
             linear += precision * z[i, j]
             segment[i], working[i] = s, t
             sums[s, 0] += 1.0
@@ -114,9 +113,10 @@ def draw_bends(layout: Layout, state: State, links: Array, rng: np.random.Genera
             sums[s, 5] += linear * t
         _metropolis(layout, j, sums, state.bends[j], line, rng)
         for i in range(n):
-            if kind[i, j] != MISSING:
+            if is_still[i]:
                 value = line[1, segment[i]] + line[0, segment[i]] * working[i]
-                g = np.uint64(group[i])
-                move_residuals(links, residuals, g, i, j, depth[i], value - z[i, j])
+                g, stop = np.uint64(group[i]), j + 1 if is_leaf else depth[i]
+                move_residuals(links, residuals, g, i, j, stop, value - z[i, j])
                 z[i, j] = value
-                regressors[i, np.uint64(d + j)] = value
+                if not is_leaf:
+                    regressors[i, np.uint64(d + j)] = value

@@ -20,7 +20,7 @@ from pmi.imputers._factors._latent_normal._normal_draws import (
     draw_truncated,
     reflect_truncated,
 )
-from pmi.imputers._jit import jit, jit_sums
+from pmi.imputers._jit import jit, jit_inline, jit_sums
 
 # The rows that are worked on at once, which stay in the processor's nearest cache.
 _TILE = 64
@@ -67,7 +67,7 @@ def refresh_residuals(layout: Layout, state: State) -> Array:
     return links
 
 
-@jit_sums
+@jit_inline
 def conditional(
     links: Array, weights: Array, residuals: Array, g: int, i: int, j: int, first: int, stop: int
 ) -> tuple[float, float]:
@@ -81,7 +81,7 @@ def conditional(
     return precision, linear
 
 
-@jit_sums
+@jit_inline
 def move_residuals(
     links: Array, residuals: Array, g: int, i: int, j: int, stop: int, change: float
 ) -> None:
@@ -116,20 +116,20 @@ def draw_intervals(
                 slices[0, position] = rng.standard_exponential()
                 slices[1, position] = rng.random()
             is_leaf = layout.leaves[j]
+            sd = math.sqrt(state.variances[j])
+            root = 1 / sd
             for position in range(count):
                 i = chosen[position]
-                g = np.uint64(group[i])
-                left, right = low[i, j], high[i, j]
+                g, s = np.uint64(group[i]), np.uint64(segment[i, j])
+                left = lines[j, 1, s] + lines[j, 0, s] * low[i, j]
+                right = lines[j, 1, s] + lines[j, 0, s] * high[i, j]
                 if is_leaf:
-                    root, sd, score = 1.0, 1.0, residuals[i, j]
+                    score = residuals[i, j] * root
                 else:
                     precision, linear = conditional(links, weights, residuals, g, i, j, j, depth[i])
                     root = math.sqrt(precision)
                     sd = 1 / root
                     score = -linear * sd
-                    s = np.uint64(segment[i, j])
-                    left = lines[j, 1, s] + lines[j, 0, s] * left
-                    right = lines[j, 1, s] + lines[j, 0, s] * right
                 mean = z[i, j] - score * sd
                 lower, upper = (left - mean) * root, (right - mean) * root
                 if relaxed:
@@ -188,34 +188,62 @@ def draw_missing(
             move_residuals(links, residuals, g, i, own, stop, step[a])
 
 
-@jit
-def code_levels(layout: Layout, nominal: Array, z: Array, regressors: Array, asked: Array) -> None:
-    """Set the latents' regressors from `z`, as indicators where they are `nominal`.
+@jit_inline
+def segment_of(lines: Array, knots: Array, j: int, z: float) -> int:
+    segment = 0
+    while segment < knots.shape[1] and z > lines[j, 1, segment] + lines[j, 0, segment] * knots[j, segment]:
+        segment += 1
+    return segment
 
-    `asked` becomes False for a stage after the one that decided the level.
+
+@jit_inline
+def score_of(lines: Array, knots: Array, cuts: Array, scores: Array, j: int, z: float) -> float:
+    """Return the regressor that a leaf's latent gives, unless the column is nominal."""
+    segment = segment_of(lines, knots, j, z)
+    working = (z - lines[j, 1, segment]) / lines[j, 0, segment]
+    position = 0
+    while position < cuts.shape[1] and working > cuts[j, position]:
+        position += 1
+    return scores[j, position]
+
+
+@jit
+def set_regressors(
+    layout: Layout, leaves: Array, z: Array, lines: Array, regressors: Array, asked: Array
+) -> None:
+    """Set the latents' regressors from `z`, by their columns' values where they are `leaves`.
+
+    `asked` becomes False for a nominal stage after the one that decided the level.
     """
     n, q = z.shape
     d = regressors.shape[1] - q
-    start, stop = layout.start, layout.stop
-    indicated, shares = layout.indicated, layout.level_shares
+    start, stop, indicated = layout.start, layout.stop, layout.indicated
+    knots, cuts, scores, scale = layout.knots, layout.cuts, layout.scores, layout.variance_scale
     for i in range(n):
         level = 0
         for j in range(q):
-            if nominal[j] and j == start[j]:
-                level = 0
-                while j + level < stop[j] and not z[i, j + level] > 0:
-                    level += 1
-            asked[i, j] = not nominal[j] or j - start[j] <= level
-            regressors[i, d + j] = (indicated[j] == level) - shares[j] if nominal[j] else z[i, j]
+            asked[i, j] = True
+            if not leaves[j]:
+                regressors[i, d + j] = z[i, j]
+            elif scale[j]:
+                regressors[i, d + j] = score_of(lines, knots, cuts, scores, j, z[i, j])
+            else:
+                if j == start[j]:
+                    level = 0
+                    while j + level < stop[j] and not z[i, j + level] > 0:
+                        level += 1
+                asked[i, j] = j - start[j] <= level
+                regressors[i, d + j] = scores[j, np.uint64(indicated[j] == level)]
 
 
 @jit_sums
 def simulate(layout: Layout, state: State, first: Array, rng: np.random.Generator) -> Array:
     """Return the latents, with those from each row's `first` on drawn from their regressions."""
-    z, coef = state.z.copy(), cluster_coefficients(layout, state)
+    z, coef, lines = state.z.copy(), cluster_coefficients(layout, state), state.lines
     n, q = z.shape
     d = state.regressors.shape[1] - q
     start, stop, leaves = layout.start, layout.stop, layout.leaves
+    knots, cuts, scores = layout.knots, layout.cuts, layout.scores
     row = np.empty(d + q)
     for i in range(n):
         j = first[i]
@@ -237,7 +265,11 @@ def simulate(layout: Layout, state: State, first: Array, rng: np.random.Generato
                     z[i, c] = mean + math.sqrt(state.variances[c]) * rng.standard_normal()
                     level = c - j if z[i, c] > 0 else level
             for c in range(j, stop[j]):
-                indicator = (layout.indicated[c] == level) - layout.level_shares[c]
-                row[d + c] = indicator if leaves[c] else z[i, c]
+                if not leaves[c]:
+                    row[d + c] = z[i, c]
+                elif layout.variance_scale[c]:
+                    row[d + c] = score_of(lines, knots, cuts, scores, c, z[i, c])
+                else:
+                    row[d + c] = scores[c, np.uint64(layout.indicated[c] == level)]
             j = stop[j]
     return z

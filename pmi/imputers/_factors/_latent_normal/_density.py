@@ -5,7 +5,8 @@ from scipy import special
 
 from pmi._typing import Array
 from pmi.imputers._factors._latent_normal import _cells, _ghk
-from pmi.imputers._factors._latent_normal._layout import EXACT, Layout, State
+from pmi.imputers._factors._latent_normal._layout import EXACT, MISSING, Layout, State
+from pmi.imputers._plan._margins import Edges
 
 
 def to_latent(layout: Layout, working: Array, lines: Array) -> Array:
@@ -30,31 +31,47 @@ def to_working(layout: Layout, z: Array, lines: Array) -> Array:
 def of_cells(layout: Layout, state: State, working: Array) -> Array:
     """Return each active cell's log density given those before it, less a constant.
 
-    The state holds the latents of the `working` values. A leaf's latent is integrated out.
+    The state holds the latents of the `working` values. A nominal leaf's latent is integrated out.
     """
     _cells.refresh_residuals(layout, state)
     terms = -(state.residuals**2 / state.variances + np.log(state.variances)) / 2
     for j in np.flatnonzero(layout.knot_count):
         terms[:, j] += np.log(state.lines[j, 0])[np.searchsorted(layout.knots[j], working[:, j])]
-    z = state.z[:, layout.leaves]
-    means = z - state.residuals[:, layout.leaves]
-    terms[:, layout.leaves] = special.log_ndtr(np.where(z > 0, means, -means))
+    probits = layout.leaves & (layout.variance_scale == 0)
+    z = state.z[:, probits]
+    means = z - state.residuals[:, probits]
+    terms[:, probits] = special.log_ndtr(np.where(z > 0, means, -means))
     return terms * state.active
 
 
-def of_data(layout: Layout, state: State, rows: Array, z: Array) -> Array:
-    """Return the log density of some rows' data and of the levels that the signs of `z` give.
+def bins_of(layout: Layout, state: State) -> Array:
+    """Return the bin of each active leaf, and −1 for any other cell."""
+    working, bins = to_working(layout, state.z, state.lines), np.full(state.z.shape, -1)
+    for j in np.flatnonzero(layout.leaves):
+        bins[:, j] = np.searchsorted(layout.cuts[j], working[:, j])
+    return np.where(state.active, bins, -1)
 
-    Given the levels, the latents are jointly normal.
+
+def bin_edges(layout: Layout) -> Array:
+    """Return, by latent, the cuts between −∞ and ∞."""
+    return np.pad(layout.cuts, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+
+
+def of_data(layout: Layout, state: State, rows: Array, bins: Array) -> Array:
+    """Return the log density of some rows' data and of their leaves' `bins`.
+
+    Given those, the latents are jointly normal.
     """
     q = len(layout.leaves)
     d = state.regressors.shape[1] - q
-    regressors, asked = state.regressors[rows], np.empty(z.shape, bool)
-    _cells.code_levels(layout, layout.leaves, z, regressors, asked)
+    edges, is_drawn = bin_edges(layout), (layout.kind[rows] == MISSING) & (bins >= 0)
+    low = np.where(is_drawn, edges[np.arange(q), bins], layout.low[rows])
+    high = np.where(is_drawn, edges[np.arange(q), bins + 1], layout.high[rows])
+    inside = to_latent(layout, Edges(low, high).typical(), state.lines)
+    regressors, asked = state.regressors[rows], np.empty(bins.shape, bool)
+    _cells.set_regressors(layout, layout.leaves, inside, state.lines, regressors, asked)
     regressors[:, d:] *= layout.leaves
-    asked &= layout.leaves & (np.arange(q) < layout.depth[rows, None])
-    low = np.where(asked & (z > 0), 0.0, to_latent(layout, layout.low[rows], state.lines))
-    high = np.where(asked & (z <= 0), 0.0, to_latent(layout, layout.high[rows], state.lines))
+    low, high = (to_latent(layout, side, state.lines) for side in (low, high))
 
     coef, group = _cells.cluster_coefficients(layout, state), layout.group[rows]
     inverses = np.linalg.inv(np.eye(q) - coef[:, :, d:] * ~layout.leaves)

@@ -11,26 +11,30 @@ from pmi._typing import Array
 from pmi.imputers._factors._factor import Columns, Evaluate, Factor, Tensors, Watched, log_ratio
 from pmi.imputers._factors._latent_normal import _cells, _density
 from pmi.imputers._factors._latent_normal._bends import draw_bends, set_line
+from pmi.imputers._factors._latent_normal._collapsed import draw_collapsed, draw_collapsed_leaf
 from pmi.imputers._factors._latent_normal._layout import (
     EXACT,
     MISSING,
     RELAXATION,
     State,
     lay_out,
+    worth_collapsing,
 )
 from pmi.imputers._factors._latent_normal._levels import draw_levels
 from pmi.imputers._factors._latent_normal._regressions import (
-    draw_collapsed,
     draw_regressions,
     draw_shrinkage,
+    rescale_censored,
 )
-from pmi.imputers._plan._margins import Edges, Numeric
+from pmi.imputers._plan._margins import Edges
 from pmi.imputers._plan._plan import LatentPlan
 from pmi.imputers._plan._predictors import Given, design
 from pmi.imputers._protocol import Draw, Point
 
 _STARTING_ROWS = 2000
-_LEVEL_SEARCH_SWEEPS = 200
+# A collapsed step costs a pass over the rows, so a sweep takes about this many at most.
+_COLLAPSED_PER_SWEEP = 6
+_SEARCH_SWEEPS = 150
 
 
 class LatentNormal(Factor[State, Array]):
@@ -70,12 +74,13 @@ class LatentNormal(Factor[State, Array]):
         self._held, self._updated = held, layout
         if held:
             kind = np.where(layout.kind == MISSING, EXACT, layout.kind).astype(np.int8)
-            self._updated = layout._replace(kind=kind, collapsed=np.zeros(self.q, bool))
+            self._updated = layout._replace(kind=kind)
+        self.collapsed = np.empty(0, int)
         self._typical = edges.typical()
         self._flexible = np.flatnonzero(layout.knot_count).tolist()
         self._spans = [slice(j, layout.stop[j]) for j in np.unique(layout.start)]
         self._missing = [np.flatnonzero(layout.kind[:, s.start] == MISSING) for s in self._spans]
-        is_exact = not layout.bounded.any() and not len(layout.missing_levels)
+        is_exact = not layout.bounded.any() and not len(layout.proposed)
         self.settling_sweeps = (1, 1) if is_exact else (100, 6)
         self._name_variables()
 
@@ -134,7 +139,7 @@ class LatentNormal(Factor[State, Array]):
         regressors = np.empty((self.n, self.d + self.q))
         regressors[:, : self.d] = x
         active = np.empty(z.shape, bool)
-        _cells.code_levels(layout, layout.leaves, z, regressors, active)
+        _cells.set_regressors(layout, layout.leaves, z, lines, regressors, active)
         active &= np.arange(self.q) < layout.depth[:, None]
         return State(
             z=z,
@@ -157,6 +162,7 @@ class LatentNormal(Factor[State, Array]):
         The parameters are drawn twice as widely as those fits allow, so that chains start apart.
         """
         layout, x = self.layout, self.design(given)
+        self.collapsed = worth_collapsing(self._updated, x)
         state = self.state_for({}, x, None)
         z, regressors = state.z, state.regressors
         for span, missing in zip(self._spans, self._missing, strict=True):
@@ -167,7 +173,7 @@ class LatentNormal(Factor[State, Array]):
                     z[missing, j] = rng.normal(mean, math.sqrt(state.variances[j]))
             regressors[:, self.d + span.start : self.d + span.stop] = z[:, span]
             if layout.leaves[span.start]:
-                _cells.code_levels(layout, layout.leaves, z, regressors, state.active)
+                _cells.set_regressors(layout, layout.leaves, z, state.lines, regressors, state.active)
         return self.state_for(self.parameters(state), x, self.to_working(z, state))
 
     def _start_regression(self, state: State, j: int, rng: np.random.Generator) -> None:
@@ -197,7 +203,7 @@ class LatentNormal(Factor[State, Array]):
         """Draw the latents, and with the `parameters` the margins. Return the links."""
         layout = self._updated
         links = _cells.refresh_residuals(layout, state)
-        if len(layout.missing_levels):
+        if len(layout.proposed):
             draw_levels(layout, state, links, rng)
         _cells.draw_intervals(layout, state, links, parameters, rng)
         _cells.draw_missing(layout, state, links, np.array([parameters * RELAXATION]), rng)
@@ -220,9 +226,13 @@ class LatentNormal(Factor[State, Array]):
         if variance_scale is not None:
             layout = layout._replace(variance_scale=variance_scale)
         if parameters:
-            for j in np.flatnonzero(layout.collapsed).tolist():
-                draw_collapsed(layout, state, links, j, rng)
-            draw_regressions(layout, state, rng)
+            is_drawn, count = np.zeros(self.q, bool), len(self.collapsed)
+            for j in self.collapsed[count * rng.random(count) < _COLLAPSED_PER_SWEEP].tolist():
+                step = draw_collapsed_leaf if layout.leaves[j] else draw_collapsed
+                step(layout, state, links, j, rng)
+                is_drawn[j : layout.stop[j] if layout.leaves[j] else j + 1] = True
+            rescale_censored(layout, state, rng)
+            draw_regressions(layout, state, is_drawn, rng)
             if not np.isfinite(state.coef).all():
                 raise np.linalg.LinAlgError("A regression of the latent model is singular.")
         return state
@@ -276,24 +286,36 @@ class LatentNormal(Factor[State, Array]):
 
     def completed(self, state: State, rng: np.random.Generator) -> list[Array]:
         """The matrix has the columns on their working scales, and an indicator for each level."""
-        working = np.clip(self.complete(state, rng), *self._working_range)
-        np.copyto(working, self._typical, where=self.layout.kind != MISSING)
-        matrix, nominal = state.regressors.copy(), self.layout.variance_scale == 0
-        _cells.code_levels(self.layout, nominal, working, matrix, np.empty(working.shape, bool))
+        rows, layout = self._incomplete_rows, self.layout
+        z = _cells.simulate(layout, state, layout.depth, rng)[rows]
+        working = np.clip(self.to_working(z, state), *self._working_range)
+        matrix = np.hstack([state.regressors[:, : self.d], self._observed_values])
+        matrix[rows, self.d :] = np.where(
+            layout.kind[rows] == MISSING, self._as_values(working), self._observed_values[rows]
+        )
         return [matrix]
+
+    def _as_values(self, working: Array) -> Array:
+        layout, values = self.layout, np.empty(working.shape)
+        straight = np.zeros((self.q, 2, layout.shares.shape[1]))
+        straight[:, 0] = 1
+        coded = layout.leaves | (layout.variance_scale == 0)
+        _cells.set_regressors(layout, coded, working, straight, values, np.empty(values.shape, bool))
+        return values
+
+    @functools.cached_property
+    def _incomplete_rows(self) -> Array:
+        return np.flatnonzero((self.layout.kind == MISSING).any(axis=1))
+
+    @functools.cached_property
+    def _observed_values(self) -> Array:
+        return self._as_values(self._typical)
 
     @functools.cached_property
     def _working_range(self) -> Array:
-        """Beyond these working values, all draws give the same value of a column."""
-        limits = np.array([[-np.inf], [np.inf]]).repeat(self.q, axis=1)
-        for margin, span in zip(self.plan.margins, self._spans, strict=True):
-            j = span.start
-            if not isinstance(margin, Numeric) or margin.thresholds != (-np.inf, np.inf):
-                seen = self.layout.kind[:, j] != MISSING
-                for side, edge in enumerate((self.layout.low, self.layout.high)):
-                    if len(open_ended := self._typical[seen & np.isinf(edge[:, j]), j]):
-                        limits[side, j] = open_ended[0]
-        return limits
+        """Beyond these working values, the draws of a column hardly differ."""
+        limits = [margin.working_range() for margin in self.plan.margins for _ in margin.latents]
+        return np.array(limits).T
 
     def density_of(self, completion: Array, given: Given) -> Callable[[Draw], Array]:
         x = self.design(given)
@@ -303,21 +325,26 @@ class LatentNormal(Factor[State, Array]):
         return _density.of_cells(self.layout, self.state_for(draw, x, completion), completion)
 
     def log_likelihood(self, draw: Draw, given: Given) -> Array:
-        """Missing levels that later columns depend on are summed over those that a chain visits."""
-        state = self.state_at(draw, given, None)
-        rows, z = np.arange(self.n), state.z
-        if len(self.layout.missing_levels):
-            rng, visited = np.random.default_rng(0), []
-            for _ in range(_LEVEL_SEARCH_SWEEPS):
-                self.update(state, rng, parameters=False)
-                signs = np.where(state.z > 0, 1, -1) * state.active * self.layout.leaves
-                visited.append(np.column_stack([rows, signs]))
-                visited = [np.unique(np.vstack(visited), axis=0)]
-            rows, z = visited[0][:, 0], 1.0 * visited[0][:, 1:]
-        densities = _density.of_data(self.layout, state, rows, z)
-        return np.logaddexp.reduceat(densities, np.searchsorted(rows, range(self.n))) + (
-            self.log_jacobian
-        )
+        """A leaf's missing value is summed over those that the first half of a chain visits.
+
+        The second half tells what share of the probability those hold.
+        """
+        layout, state = self.layout, self.state_at(draw, given, None)
+        rng, rows = np.random.default_rng(0), np.arange(self.n)
+        visited, hits = [np.column_stack([rows, _density.bins_of(layout, state)])], np.ones(self.n)
+        sweeps = _SEARCH_SWEEPS if len(layout.proposed) else 0
+        for sweep in range(2 * sweeps):
+            self.update(state, rng, parameters=False)
+            current = np.column_stack([rows, _density.bins_of(layout, state)])
+            if sweep < sweeps:
+                visited = [np.unique(np.vstack([*visited, current]), axis=0)]
+            else:
+                owners = visited[0][:, 0]
+                hits += np.bincount(owners, (visited[0] == current[owners]).all(axis=1))
+        owners, bins = visited[0][:, 0], visited[0][:, 1:]
+        densities = _density.of_data(layout, state, owners, bins)
+        total = np.logaddexp.reduceat(densities, np.searchsorted(owners, rows))
+        return total - np.log(hits / (sweeps + 1)) + self.log_jacobian
 
     def add_to_model(self, evaluate: Evaluate) -> Tensors:
         from pmi.imputers._factors._latent_normal._pymc import add_latent_normal

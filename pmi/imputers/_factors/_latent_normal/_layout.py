@@ -5,10 +5,11 @@ There are n rows, d columns in the design and q latents. Latent j is a normal re
     z_j = w · β_j + e_j,  e_j ~ N(0, σ_j²),
 
 on the regressors w: the design, and one for each latent of the columns before it. That regressor
-is the latent itself. For a nominal column whose latents are `leaves`, it is a level's indicator.
+is the latent itself, unless the latent is a leaf. Then it is a score of the column's value, or for
+a nominal column a level's indicator, and no later regression sees the latent.
 
 A cell is active if its density is part of the chain's target. The rest are integrated out: all
-that follow a row's last observed cell, and a leaf whose level was decided at an earlier stage.
+that follow a row's last observed cell, and a nominal leaf whose level was decided at an earlier stage.
 """
 
 import math
@@ -18,7 +19,7 @@ import numpy as np
 
 from pmi._typing import Array
 from pmi.imputers._plan._margins import Edges, Nominal
-from pmi.imputers._plan._plan import LatentPlan
+from pmi.imputers._plan._plan import LatentPlan, Scores
 
 EXACT, INTERVAL, MISSING, DECIDED = range(4)
 BEND_SD = 0.75
@@ -28,9 +29,9 @@ SHRINKAGE_SHAPE = 2.0
 # A normal draw with this correlation to the last one lands on the other side of its mean, which
 # shortens the autocorrelation time of slow directions (Adler 1981).
 RELAXATION = -0.7
-# Integrating out a latent's missing cells costs a pass over the rows, so only the worst few get it.
-_COLLAPSED_SHARE = 0.3
-_MOST_COLLAPSED = 4
+_PROPOSALS_PER_ROW = 4
+_MANY_ROWS = 0.25
+_MUCH_VARIATION = 0.6
 # The multiplications that a sweep may spend on factorising the regressions.
 _FACTORISING_WORK = 2e7
 
@@ -45,14 +46,16 @@ class Layout(NamedTuple):
     depth: Array  # (n,): one past the row's last latent that the data bear on
     group: Array  # (n,): the row's cluster, or 0
     effects: Array  # (R, 2): the (latent, regressor) of each coefficient that varies by cluster
-    missing_levels: Array  # (·, 2): the (row, first latent) of each active, missing leaf column
+    proposed: Array  # (·, 2): the (row, first latent) of each cell that starts a Metropolis step
+    proposal_rates: Array  # (n,): the chance that a sweep takes each of the row's steps
     start: Array  # (q,): the first latent of the same column
     stop: Array  # (q,): one past its last
     leaves: Array  # (q,)
     bounded: Array  # (q,): whether any of its cells lies in an interval
-    collapsed: Array  # (q,): whether its coefficients are drawn with its missing cells summed out
     indicated: Array  # (q,): the level whose indicator stands for a nominal latent
-    level_shares: Array  # (q,)
+    cuts: Array  # (q, B): between a leaf's bins on the working scale, padded with infinity
+    scores: Array  # (q, B + 1)
+    last_bin: Array  # (q,)
     parents: Array  # (q, d + q): whether each coefficient is free
     coef_sd: Array  # (d + q,)
     shrinkage: Array  # (q,)
@@ -91,7 +94,8 @@ def lay_out(
     d = len(plan.coef_sd) - q
     stop = np.repeat(np.cumsum(sizes), sizes)
     start = stop - np.repeat(sizes, sizes)
-    leaves = np.array([plan.indicators and isinstance(margin, Nominal) for margin in margins])
+    leaves = np.array([scores is not None for scores in plan.scores])
+    binned = [scores or Scores((0.0, 1.0)) for scores in plan.scores]
     indicated = [m.indicated if isinstance(m, Nominal) else [0] for m in plan.margins]
 
     seen = edges.seen
@@ -100,9 +104,9 @@ def lay_out(
     depth = np.where(seen | whole_rows, np.arange(q) + 1, 0).max(axis=1)
     reached = np.arange(q) < depth[:, None]
     missing = (kind == MISSING) & reached
-    missing_shares = ~leaves * missing.sum(axis=0) / np.maximum(reached.sum(axis=0), 1)
-    collapsed = missing_shares > _COLLAPSED_SHARE
-    collapsed[np.argsort(-missing_shares, kind="stable")[_MOST_COLLAPSED:]] = False
+    # A missing leaf would pin the missing cells before it, so a step starts at the first of those.
+    proposed = missing & leaves & (start == np.arange(q))
+    proposed |= missing & (missing.cumsum(axis=1) == 1) & proposed.any(axis=1, keepdims=True)
 
     # A nominal column's latents are never seen together, so they do not predict one another.
     parents = np.arange(d + q) < d + start[:, None]
@@ -110,14 +114,8 @@ def lay_out(
         parents[j, list(prior.left_out)] = False
     parents[*effects.T] = False
 
-    knot_count = np.array([len(margin.knots) for margin in margins])
-    knots = np.full((q, knot_count.max()), np.inf)
-    shares, centres = np.zeros((2, q, knot_count.max() + 1))
     segment = np.zeros(kind.shape, np.int16)
     for j, margin in enumerate(margins):
-        knots[j, : knot_count[j]] = margin.knots
-        shares[j, : knot_count[j] + 1] = margin.shares
-        centres[j, : knot_count[j] + 1] = margin.centres
         if margin.knots:
             typical = Edges(edges.low[:, j], edges.high[:, j]).typical()
             segment[:, j] = np.where(seen[:, j], np.searchsorted(margin.knots, typical), -1)
@@ -129,21 +127,44 @@ def lay_out(
         depth=depth,
         group=group,
         effects=effects,
-        missing_levels=np.argwhere(missing & leaves & (start == np.arange(q))).copy(),
+        proposed=np.argwhere(proposed).copy(),
+        proposal_rates=_PROPOSALS_PER_ROW / np.maximum(proposed.sum(axis=1), _PROPOSALS_PER_ROW),
         start=start,
         stop=stop,
         leaves=leaves,
         bounded=(kind == INTERVAL).any(axis=0),
-        collapsed=collapsed,
         indicated=np.concatenate(indicated),
-        level_shares=np.array(plan.level_shares),
+        cuts=_padded([scores.cuts for scores in binned], np.inf),
+        scores=_padded([scores.values for scores in binned], 0.0),
+        last_bin=np.array([len(scores.cuts) for scores in binned]),
         parents=parents,
         coef_sd=np.array(plan.coef_sd),
         shrinkage=np.array([prior.shrinkage for prior in plan.priors]),
         variance_scale=np.array([prior.variance_scale for prior in plan.priors]),
         block_size=max(32, math.isqrt(int(6 * _FACTORISING_WORK / max(parents.sum(), 1)))),
-        knot_count=knot_count,
-        knots=knots,
-        shares=shares,
-        centres=centres,
+        knot_count=np.array([len(margin.knots) for margin in margins]),
+        knots=_padded([margin.knots for margin in margins], np.inf),
+        shares=_padded([margin.shares for margin in margins], 0.0),
+        centres=_padded([margin.centres for margin in margins], 0.0),
     )
+
+
+def worth_collapsing(layout: Layout, x: Array) -> Array:
+    """Return the first latent of each collapsed step that the design `x` calls for.
+
+    A column gets one if its imputed cells are many, or have much of a predictor's variation.
+    """
+    latents = np.arange(len(layout.start))
+    reached = 1.0 * (latents < layout.depth[:, None]).T
+    sizes, variations = [], []
+    for rows in (reached * (layout.kind != MISSING).T, reached):
+        sizes.append(np.maximum(rows.sum(axis=1), 1))
+        variations.append(rows @ x**2 - (rows @ x) ** 2 / sizes[-1][:, None] + 1e-6)
+    shares = (1 - variations[0] / variations[1]) * layout.parents[:, : x.shape[1]]
+    is_worth = (1 - sizes[0] / sizes[1] > _MANY_ROWS) | (shares.max(axis=1) > _MUCH_VARIATION)
+    return latents[is_worth & (~layout.leaves | (layout.start == latents))]
+
+
+def _padded(rows: list[tuple[float, ...]], filler: float) -> Array:
+    width = max(map(len, rows))
+    return np.array([[*row, *[filler] * (width - len(row))] for row in rows], dtype=float)

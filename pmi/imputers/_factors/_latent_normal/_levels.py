@@ -1,22 +1,29 @@
-"""Draw a missing level of a nominal column that later regressions use through its indicators.
+"""Draw the missing value of a leaf column, on which later regressions depend.
 
-This is a Metropolis step. The column's own probits propose the level, so the acceptance ratio is
-that of the later cells' density under the new indicators. A later probit counts by Φ(±mean), with
-its latent integrated out and drawn again on acceptance.
+This is a Metropolis step. The column's own regression proposes the value, so the acceptance ratio
+is that of the later cells' density under the new regressors. A later probit counts by Φ(±mean),
+with its latent integrated out and drawn again on acceptance. Some steps propose every level of a
+nominal column alike, so that a rare one is reached, and then its own probits count too.
 
-In half of the steps the row's later missing cells keep their residuals, and so follow the level.
-They then drop out of the ratio, which lets cells that are missing together move together.
+The row's later missing cells, at random, stay as they are, keep their residuals, or are proposed
+afresh too. In the last two cases they drop out of the ratio, and so can move together.
 """
+
+import math
 
 import numpy as np
 
 from pmi._typing import Array
+from pmi.imputers._factors._latent_normal._cells import score_of
 from pmi.imputers._factors._latent_normal._layout import MISSING, Layout, State
 from pmi.imputers._factors._latent_normal._normal_draws import draw_truncated, log_normal_cdf
-from pmi.imputers._jit import jit_sums
+from pmi.imputers._jit import jit_inline, jit_sums
+
+_STAY, _FOLLOW, _AFRESH = range(3)
+_UNIFORM_SHARE = 0.3
 
 
-@jit_sums
+@jit_inline
 def _shift_means(links: Array, shifts: Array, j: int, first: int, stop: int, change: float) -> None:
     if change != 0:
         for c in range(np.uint64(first), np.uint64(stop)):
@@ -28,39 +35,51 @@ def draw_levels(layout: Layout, state: State, links: Array, rng: np.random.Gener
     z, regressors, active = state.z, state.regressors, state.active
     residuals, weights = state.residuals, state.weights
     kind, leaves, indicated = layout.kind, layout.leaves, layout.indicated
+    lines, knots, cuts, scores = state.lines, layout.knots, layout.cuts, layout.scores
     q = z.shape[1]
     d = regressors.shape[1] - q
     # The proposal: each regression's change in mean, and its latent and regressor.
     shifts, new_z, new_regressors = np.empty(q), np.empty(q), np.empty(q)
     new_active, integrated = np.empty(q, np.bool_), np.empty(q, np.bool_)
-    for cell in range(len(layout.missing_levels)):
-        i, first = layout.missing_levels[cell, 0], layout.missing_levels[cell, 1]
+    for cell in range(len(layout.proposed)):
+        i, first = layout.proposed[cell, 0], layout.proposed[cell, 1]
+        if rng.random() > layout.proposal_rates[i]:
+            continue
         depth = layout.depth[i]
-        following = rng.random() < 0.5
+        others = int(3 * rng.random())
         shifts[first:depth] = 0.0
         log_ratio = 0.0
         j = first
         while j < depth:
             stop = min(layout.stop[j], depth)
-            moves = j == first or (following and kind[i, j] == MISSING)
+            moves = j == first or (others != _STAY and kind[i, j] == MISSING)
+            is_fresh = j == first or others == _AFRESH
+            is_nominal = leaves[j] and not layout.variance_scale[j]
             level = stop - j
+            is_uniform = j == first and is_nominal and rng.random() < _UNIFORM_SHARE
+            if is_uniform:
+                level = int(rng.random() * (level + 1))
             for c in range(j, stop):
                 mean = z[i, c] - residuals[i, c]
                 new_z[c] = z[i, c]
                 new_regressors[c] = regressors[i, d + c]
-                new_active[c] = active[i, c]
-                integrated[c] = leaves[c] and active[i, c] and not moves
-                if moves and leaves[c]:
-                    new_active[c] = c - j < level
-                    new_z[c] = 0.0
+                new_active[c] = c - j < level if moves else active[i, c]
+                integrated[c] = is_nominal and active[i, c] and not moves
+                if is_uniform:
+                    new_active[c] = integrated[c] = c - j <= level
+                    new_z[c] = 1.0 if c - j == level else 0.0
                     if new_active[c]:
-                        is_kept = j != first and active[i, c]
-                        noise = residuals[i, c] if is_kept else rng.standard_normal()
-                        new_z[c] = mean + shifts[c] + noise
-                        level = c - j if new_z[c] > 0 else level
+                        log_ratio += log_normal_cdf(mean if c - j == level else -mean)
+                    if active[i, c]:
+                        log_ratio -= log_normal_cdf(mean if z[i, c] > 0 else -mean)
+                elif moves and new_active[c]:
+                    noise = residuals[i, c]
+                    if is_fresh or not active[i, c]:
+                        noise = math.sqrt(state.variances[c]) * rng.standard_normal()
+                    new_z[c] = mean + shifts[c] + noise
+                    level = c - j if new_z[c] > 0 else level
                 elif moves:
-                    new_z[c] += shifts[c]
-                    new_regressors[c] = new_z[c]
+                    new_z[c] = 0.0
                 elif integrated[c]:
                     sign = 1.0 if z[i, c] > 0 else -1.0
                     log_ratio += log_normal_cdf(sign * (mean + shifts[c]))
@@ -69,12 +88,17 @@ def draw_levels(layout: Layout, state: State, links: Array, rng: np.random.Gener
                     log_ratio += weights[i, c] * shifts[c] * (residuals[i, c] - shifts[c] / 2)
             changed = False
             for c in range(j, stop if moves else j):
-                if leaves[c]:
-                    new_regressors[c] = (indicated[c] == level) - layout.level_shares[c]
+                if is_nominal:
+                    new_regressors[c] = scores[c, np.uint64(indicated[c] == level)]
+                elif leaves[c]:
+                    new_regressors[c] = score_of(lines, knots, cuts, scores, c, new_z[c])
+                else:
+                    new_regressors[c] = new_z[c]
                 change = new_regressors[c] - regressors[i, d + c]
                 changed |= change != 0
                 _shift_means(links, shifts, c, stop, depth, change)
-            if j == first and not changed:  # The same level leaves the rest of the row as it is.
+            # The same value leaves the rest of the row as it is.
+            if j == first and not changed and others != _AFRESH:
                 depth = stop
             j = stop
         if not -rng.standard_exponential() < log_ratio:
@@ -82,7 +106,7 @@ def draw_levels(layout: Layout, state: State, links: Array, rng: np.random.Gener
         for c in range(first, depth):
             mean = z[i, c] - residuals[i, c] + shifts[c]
             if integrated[c]:
-                sign = 1.0 if z[i, c] > 0 else -1.0
+                sign = 1.0 if new_z[c] > 0 else -1.0
                 new_z[c] = mean + sign * draw_truncated(-sign * mean, np.inf, rng)
             z[i, c] = new_z[c]
             regressors[i, d + c] = new_regressors[c]

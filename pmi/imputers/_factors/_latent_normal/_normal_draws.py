@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from pmi._typing import Array
-from pmi.imputers._jit import jit, jit_sums
+from pmi.imputers._jit import jit, jit_inline, jit_sums
 
 # The share of slice steps that draw afresh. The rest reflect, which alone would keep |z| as it is.
-_FRESH = 0.2
+_FRESH = 0.05
 
 
 @jit_sums
@@ -68,7 +68,7 @@ def draw_truncated(low: float, high: float, rng: np.random.Generator) -> float:
     return sign * nearest
 
 
-@jit
+@jit_inline
 def reflect_truncated(value: float, low: float, high: float, drop: float, chance: float) -> float:
     """Take an overrelaxed slice step (Neal 2003) for a standard normal within (low, high).
 

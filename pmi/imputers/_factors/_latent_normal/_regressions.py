@@ -14,10 +14,8 @@ import math
 import numpy as np
 
 from pmi._typing import Array
-from pmi.imputers._factors._latent_normal._cells import conditional, move_residuals
 from pmi.imputers._factors._latent_normal._layout import (
     COEF_DF,
-    MISSING,
     RELAXATION,
     SHRINKAGE_SHAPE,
     VARIANCE_SHAPE,
@@ -28,6 +26,8 @@ from pmi.imputers._factors._latent_normal._normal_draws import draw_normal
 from pmi.imputers._jit import jit, jit_sums
 
 _TILE = 256
+# A probit's latents hold its coefficients more tightly than any missing cells do.
+_PROBIT_RELAXATION = -0.95
 
 
 @jit
@@ -52,7 +52,7 @@ def draw_shrinkage(layout: Layout, state: State, rng: np.random.Generator) -> No
 
 
 @jit_sums
-def _add_products(gram: Array, regressors: Array, roots: Array, width: int) -> None:
+def add_products(gram: Array, regressors: Array, roots: Array, width: int) -> None:
     """Add the cross-product of the first `width` regressors. Rows count by their roots' squares."""
     tile = np.empty((_TILE, width))
     count = 0
@@ -70,7 +70,7 @@ def _add_products(gram: Array, regressors: Array, roots: Array, width: int) -> N
 
 
 @jit_sums
-def _draw_coefficients(
+def draw_coefficients(
     layout: Layout, state: State, j: int, gram: Array, cross: Array, rng: np.random.Generator
 ) -> None:
     """Draw β. Too many coefficients to factorise at once are drawn in random blocks."""
@@ -86,6 +86,7 @@ def _draw_coefficients(
     precision, step = np.empty((largest, largest)), np.empty(largest)
     width = len(coef) - len(layout.start) + layout.start[j]
     weight = 1 / state.variances[j]
+    relaxation = RELAXATION if layout.variance_scale[j] else _PROBIT_RELAXATION
     for first in range(0, count, largest):
         block = free[first : min(first + largest, count)]
         for a in range(len(block)):
@@ -97,7 +98,7 @@ def _draw_coefficients(
             for b in range(a + 1):
                 precision[a, b] = gram[own, block[b]] * weight
             precision[a, a] += prior[own]
-        draw_normal(precision, step, len(block), RELAXATION, rng)
+        draw_normal(precision, step, len(block), relaxation, rng)
         for a in range(len(block)):
             coef[block[a]] += step[a]
 
@@ -173,48 +174,59 @@ def _rescale_probit(
             coef[later, own] /= factor
 
 
-@jit_sums
-def draw_collapsed(
-    layout: Layout, state: State, links: Array, j: int, rng: np.random.Generator
-) -> None:
-    """Draw latent j's coefficients with its missing cells integrated out, and then those cells.
+@jit
+def rescale_censored(layout: Layout, state: State, rng: np.random.Generator) -> None:
+    """Stretch a leaf's regression, and the latents in its first or last bin, about that bin's cut.
 
-    The later regressions act as one measurement of a missing cell, with a precision w. Its row
-    then counts with the weight w σ² / (1 + w σ²).
+    Those cells' density is unchanged, so only the others and the priors enter the Metropolis ratio.
+    When they are few, σ would otherwise be held still by latents that were drawn from it.
     """
-    z, regressors, weights, residuals = state.z, state.regressors, state.weights, state.residuals
-    n, q = z.shape
-    own = regressors.shape[1] - q + j
-    variance, coef = state.variances[j], state.coef[j]
-    roots, targets, cross = np.zeros(n), np.empty(n), np.zeros(own)
-    for i in range(n):
-        if not state.active[i, j]:
+    z, residuals, active = state.z, state.residuals, state.active
+    for j in range(z.shape[1]):
+        if not layout.leaves[j] or not layout.variance_scale[j]:
             continue
-        roots[i], targets[i] = 1.0, z[i, j]
-        if layout.kind[i, j] == MISSING:
-            w, linear = conditional(links, weights, residuals, 0, i, j, j + 1, layout.depth[i])
-            roots[i] = math.sqrt(w * variance / (1 + w * variance))
-            targets[i] += linear / w if w > 0 else 0.0
-        for a in range(own):
-            cross[a] += roots[i] ** 2 * targets[i] * regressors[i, a]
-    gram = np.zeros((own, own))
-    _add_products(gram, regressors, roots, own)
-    _draw_coefficients(layout, state, j, gram, cross, rng)
-    for i in range(n):
-        if state.active[i, j] and layout.kind[i, j] == MISSING:
-            mean = 0.0
-            for a in range(own):
-                mean += coef[a] * regressors[i, a]
-            rest = 1 - roots[i] ** 2
-            value = rest * mean + (1 - rest) * targets[i]
-            value += math.sqrt(rest * variance) * rng.standard_normal()
-            move_residuals(links, residuals, 0, i, j, layout.depth[i], value - z[i, j])
-            z[i, j] = value
-            regressors[i, own] = value
+        side = 1.0 if rng.random() < 0.5 else -1.0
+        cut = layout.cuts[j, 0]
+        for other in layout.cuts[j]:
+            cut = other if side > 0 and other < np.inf else cut
+        segment = 0
+        for knot in layout.knots[j]:
+            segment += cut > knot
+        pivot = state.lines[j, 1, segment] + state.lines[j, 0, segment] * cut
+        beyond, others, square, product = np.empty(len(z), np.bool_), 0, 0.0, 0.0
+        for i in range(len(z)):
+            beyond[i] = active[i, j] and side * (z[i, j] - pivot) > 0
+            far_edge = layout.high[i, j] if side > 0 else layout.low[i, j]
+            beyond[i] &= abs(far_edge) == np.inf
+            if active[i, j] and not beyond[i]:
+                others += 1
+                square += (z[i, j] - pivot) ** 2
+                product += (z[i, j] - pivot) * (z[i, j] - residuals[i, j] - pivot)
+        coef, variance = state.coef[j], state.variances[j]
+        power = others + 2 * VARIANCE_SHAPE - 1
+        rate = (square / 2 + layout.variance_scale[j]) / variance
+        if layout.shrinkage[j]:
+            power += 2 * SHRINKAGE_SHAPE
+            rate += layout.shrinkage[j] / state.coef_variances[j]
+        factor, density = 1.0, 0.0
+        for attempt in range(6):
+            trial = factor * math.exp((attempt > 0) * rng.standard_normal() / math.sqrt(1 + others))
+            proposed = -power * math.log(trial) - rate / trial**2 + product / variance / trial
+            proposed -= state.prior_precisions[j, 0] * (pivot + trial * (coef[0] - pivot)) ** 2 / 2
+            if attempt == 0 or -rng.standard_exponential() < proposed - density:
+                factor, density = trial, proposed
+        for i in range(len(z)):
+            z[i, j] = pivot + factor * (z[i, j] - pivot) if beyond[i] else z[i, j]
+        coef[0] = pivot + factor * (coef[0] - pivot)
+        for a in range(1, len(coef)):
+            coef[a] *= factor
+            state.prior_precisions[j, a] /= factor**2 if layout.parents[j, a] else 1.0
+        state.variances[j] *= factor**2
+        state.coef_variances[j] *= factor**2
 
 
 @jit_sums
-def draw_regressions(layout: Layout, state: State, rng: np.random.Generator) -> None:
+def draw_regressions(layout: Layout, state: State, collapsed: Array, rng: np.random.Generator) -> None:
     """Go from the last latent back, since each earlier one is active in more rows.
 
     A leaf column's later stages have nested rows of their own, and so a cross-product of their own.
@@ -241,10 +253,10 @@ def draw_regressions(layout: Layout, state: State, rng: np.random.Generator) -> 
             included[which, i] = active[i, j]
             rows += active[i, j]
         gram = grams[which]
-        _add_products(gram, regressors, added, d + layout.start[j])
+        add_products(gram, regressors, added, d + layout.start[j])
         # A second overrelaxed draw would undo that of the collapsed step.
-        if not layout.collapsed[j]:
-            _draw_coefficients(layout, state, j, gram, crosses[j], rng)
+        if not collapsed[j]:
+            draw_coefficients(layout, state, j, gram, crosses[j], rng)
         quadratic, linear = _stretch_slopes(layout, state, j, gram, crosses[j], rng)
         squares = max(response_squares[j] - 2 * linear + quadratic, 0.0)
         if layout.variance_scale[j] > 0:
