@@ -52,7 +52,10 @@ class Margin(abc.ABC):
     """Of the observed cells in each segment between knots."""
 
     centres: tuple[float, ...] = (0.0,)
-    """Their mean working values. With the shares, these fix the latent's location and scale."""
+    """Their mean working values. With the shares, these hold the latent's mean at 0."""
+
+    weights: tuple[float, ...] = (1.0,)
+    """The sum of the segments' slopes, with these weights, is held at 1. That fixes its scale."""
 
     @property
     def latents(self) -> list[str]:

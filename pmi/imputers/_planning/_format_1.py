@@ -105,7 +105,13 @@ class _Format1Choices:
         shares = (1 - np.cos(np.pi * np.arange(1, segments) / segments)) / 2
         knots = np.unique(np.quantile(inside, shares, method="inverted_cdf")) + half
         knots = knots[(knots > inside.min()) & (knots < inside.max())]
-        return with_knots(margin, column, margin.working(knots))
+        return _with_knots(margin, column, margin.working(knots))
+
+
+def _with_knots(margin: Margin, column: pd.Series, knots: Array) -> Margin:
+    """The slopes had a mean of 1 over the observed cells."""
+    margin = with_knots(margin, column, knots)
+    return dataclasses.replace(margin, weights=margin.shares)
 
 
 def _threshold(low: float, half: float) -> float:
@@ -121,7 +127,7 @@ def _of_levels(column: pd.Series, ordered: bool) -> Margin:
         return Nominal(column=column.name, levels=tuple(levels[order]))
     cuts = (np.arange(0.5, len(levels) - 1) - codes.mean()) / codes.std()
     margin = Ordinal(column=column.name, levels=tuple(levels), cuts=tuple(cuts))
-    return with_knots(margin, column, cuts[1:-1])
+    return _with_knots(margin, column, cuts[1:-1])
 
 
 def _observed(column: pd.Series) -> Array:

@@ -77,7 +77,7 @@ def _of_levels(column: pd.Series, *, ordered: bool) -> Margin:
 
 
 def with_knots[M: Margin](margin: M, column: pd.Series, knots: Array) -> M:
-    """Add knots, with the share and the mean working value of the cells between them."""
+    """Add knots, with what fixes the location and the scale of the line through them."""
     if not len(knots):
         return margin
     edges = margin.edges(column)
@@ -86,7 +86,13 @@ def with_knots[M: Margin](margin: M, column: pd.Series, knots: Array) -> M:
     counts = np.bincount(segment, minlength=len(knots) + 1)
     centres = np.bincount(segment, typical, len(counts)) / np.maximum(counts, 1)
     shares = counts / counts.sum()
-    return dataclasses.replace(margin, knots=tuple(knots), shares=tuple(shares), centres=tuple(centres))
+    # Gini's mean difference is linear in the slopes, and these weights hold it at that of N(0, 1).
+    points = np.sort(np.concatenate([typical, knots]))
+    below = np.searchsorted(np.sort(typical), points[:-1], "right") / len(typical)
+    parts = math.sqrt(math.pi) * below * (1 - below) * np.diff(points)
+    weights = np.bincount(np.searchsorted(knots, points[:-1], "right"), parts, len(counts))
+    fields = {"knots": knots, "shares": shares, "centres": centres, "weights": weights}
+    return dataclasses.replace(margin, **{name: tuple(values) for name, values in fields.items()})
 
 
 @dataclass(frozen=True)

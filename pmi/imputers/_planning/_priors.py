@@ -31,7 +31,9 @@ _EXACT = 1e-4
 _BARELY_VARIES = 0.1
 _FEW_ROWS = 5
 _FEW_EVENTS = 30
-_OFTEN_MISSING = 0.2
+_OFTEN_MISSING = 0.1
+_FEW_REGRESSORS = 25
+_SCREENING_ROWS = 400
 
 
 def latent_plan(
@@ -78,12 +80,14 @@ def latent_plan(
         is_leaf = [*[False] * x.shape[1], *(bool(one) for part in parts for one in part[2])]
         rows_each = sizes / usable.sum(axis=1)
         constant, weak, often_missing = _evidence(regressors, is_level, seen)
-        weak |= np.outer(rows_each < ROWS_PER_COEFFICIENT, is_leaf) & often_missing
+        # Where coefficients are many, imputed levels would sort the rows into classes to fit
+        # outliers. In a large table, the rough fit can be trusted to find the other links too.
+        is_screened = np.array(is_leaf) | (len(x) >= _SCREENING_ROWS)
+        is_wide = (rows_each < ROWS_PER_COEFFICIENT) & (usable.sum(axis=1) > _FEW_REGRESSORS)
+        weak |= is_wide[:, None] & is_screened & often_missing
         weak[is_probit & (sizes < _FEW_EVENTS) & (rows_each < 0.5)] = True
         for j, fit in enumerate(fits):
             weak[j, fit.chosen] = False
-        import os
-        if os.environ.get('CUT'): weak |= np.outer((rows_each < ROWS_PER_COEFFICIENT) & ~np.array(is_leaf[x.shape[1]:]), is_leaf) & often_missing
         left_out[:, 1:] = (usable & (constant | weak))[:, 1:]
         # Imputed cells alone would inform a regressor that repeats earlier ones where it is seen.
         for j, a in enumerate(range(x.shape[1], regressors.shape[1])):

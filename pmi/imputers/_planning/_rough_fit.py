@@ -17,6 +17,7 @@ _MOST_PREDICTORS = 12
 _ROWS_PER_PREDICTOR = 6
 _MOST_LEVELS = 20
 _MOST_CODES = 10
+_VERY_SKEWED = 2.5
 # With a smaller share of its spread left unexplained, a column takes its shape from the others.
 _NEARLY_DETERMINED = 0.14
 # Predictors that leave less than this share of the spread are trusted to extrapolate.
@@ -161,16 +162,18 @@ def _candidates(column: pd.Series) -> list[Array]:
         commonest = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_LEVELS]
         return [np.where(codes < 0, np.nan, codes == level) for level in commonest]
     values = as_floats(column)
+    if column.hasnans and is_skewed(column, _VERY_SKEWED):  # Its latent will be nearer its log.
+        return [log_of(column).forward(values)]
     if is_skewed(column) or (column.hasnans and column.count() and column.min() > 0):
         return [values, log_of(column).forward(values)]
     return [values]
 
 
-def is_skewed(column: pd.Series) -> bool:
+def is_skewed(column: pd.Series, skewness: float = 1.0) -> bool:
     """Whether it is a measurement that is never negative, and has a long upper tail."""
     if not is_numeric(column) or not len(values := as_floats(column.dropna())) or values.min() < 0:
         return False
-    has_tail = np.mean((values - values.mean()) ** 3) > values.std() ** 3
+    has_tail = np.mean((values - values.mean()) ** 3) > skewness * values.std() ** 3
     return bool(has_tail and column.nunique() > _MOST_CODES)
 
 

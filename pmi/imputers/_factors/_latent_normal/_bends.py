@@ -19,10 +19,8 @@ _ROUNDS = 4
 
 
 @jit
-def set_line(
-    line: Array, bends: Array, knots: Array, shares: Array, centres: Array, count: int
-) -> None:
-    """Fill in the slopes and offsets, scaled to a mean slope of 1 and a mean value of 0."""
+def set_line(line: Array, bends: Array, knots: Array, segments: Array, count: int) -> None:
+    """Fill in the slopes and offsets, scaled to a weighted slope of 1 and a mean value of 0."""
     line[0, 0] = 1.0
     line[1, 0] = 0.0
     for s in range(count):
@@ -31,8 +29,8 @@ def set_line(
     mean_slope = 0.0
     mean_value = 0.0
     for s in range(count + 1):
-        mean_slope += shares[s] * line[0, s]
-        mean_value += shares[s] * (line[1, s] + line[0, s] * centres[s])
+        mean_slope += segments[2, s] * line[0, s]
+        mean_value += segments[0, s] * (line[1, s] + line[0, s] * segments[1, s])
     for s in range(count + 1):
         line[0, s] /= mean_slope
         line[1, s] = (line[1, s] - mean_value) / mean_slope
@@ -57,27 +55,29 @@ def _metropolis(
 ) -> None:
     """Tilt each segment, which bends the line at both of its ends, or bend it at one knot."""
     count, knots = layout.knot_count[j], layout.knots[j]
-    shares, centres = layout.shares[j], layout.centres[j]
-    cells = 0.0
+    segments, cells, precision = layout.segments[j], 1e-9, 0.0
     for s in range(count + 1):
         cells += sums[s, 0]
+        precision += sums[s, 1]
     density = _log_posterior(line, sums, bends, count)
     for attempt in range(_ROUNDS * (count + 1)):
         s = attempt % (count + 1)
-        step = 1.5 * rng.standard_normal() / math.sqrt(2 + shares[s] * cells)
+        step = 1.5 * rng.standard_normal() / math.sqrt(2 + segments[0, s] * cells)
+        # Where other columns predict this one well, only a short step is accepted.
+        step *= max(precision / cells, 1.0) ** (-rng.random() / 2)
         before, after = max(s - 1, 0), min(s, count - 1)
         old_before, old_after = bends[before], bends[after]
         if s > 0:
             bends[before] += step
         if s < count and (s == 0 or attempt // (count + 1) % 2):
             bends[after] -= step
-        set_line(line, bends, knots, shares, centres, count)
+        set_line(line, bends, knots, segments, count)
         proposed = _log_posterior(line, sums, bends, count)
         if -rng.standard_exponential() < proposed - density:
             density = proposed
         else:
             bends[before], bends[after] = old_before, old_after
-    set_line(line, bends, knots, shares, centres, count)
+    set_line(line, bends, knots, segments, count)
 
 
 @jit_sums
@@ -95,7 +95,7 @@ def draw_bends(layout: Layout, state: State, links: Array, rng: np.random.Genera
         sums, is_leaf = np.zeros((count + 1, 6)), layout.leaves[j]
         for i in range(n):
             # A leaf's missing cell is held still too, since later regressions see its value.
-            is_still[i] = kind[i, j] != MISSING or (is_leaf and j < depth[i])
+            is_still[i] = kind[i, j] != MISSING or (is_leaf and state.active[i, j])
             if not is_still[i]:
                 continue
             found = np.int64(known_segment[i, j])

@@ -155,7 +155,8 @@ def draw_missing(
     There is one of the `relaxations` for each row, or one for all.
     """
     z, regressors, weights, residuals = state.z, state.regressors, state.weights, state.residuals
-    kind, leaves, depth, group = layout.kind, layout.leaves, layout.depth, layout.group
+    kind, leaves, reached = layout.kind, layout.leaves, layout.reached
+    depth, group = layout.depth, layout.group
     n, q = z.shape
     d = regressors.shape[1] - q
     precision, step, weighted = np.empty((q, q)), np.empty(q), np.empty(q)
@@ -164,7 +165,7 @@ def draw_missing(
         size = 0
         for j in range(depth[i]):
             unknown[np.uint64(size)] = j
-            size += (kind[i, j] == MISSING) & (not leaves[j])
+            size += (kind[i, j] == MISSING) & reached[i, j] & (not leaves[j])
         if not size:
             continue
         g, stop = np.uint64(group[i]), np.uint64(depth[i])
@@ -237,24 +238,25 @@ def set_regressors(
 
 
 @jit_sums
-def simulate(layout: Layout, state: State, first: Array, rng: np.random.Generator) -> Array:
-    """Return the latents, with those from each row's `first` on drawn from their regressions."""
+def simulate(layout: Layout, state: State, wanted: Array, rng: np.random.Generator) -> Array:
+    """Return the latents, with the `wanted` ones drawn from their regressions."""
     z, coef, lines = state.z.copy(), cluster_coefficients(layout, state), state.lines
     n, q = z.shape
     d = state.regressors.shape[1] - q
-    start, stop, leaves = layout.start, layout.stop, layout.leaves
+    start, leaves, regressors = layout.start, layout.leaves, state.regressors
     knots, cuts, scores = layout.knots, layout.cuts, layout.scores
-    row = np.empty(d + q)
+    row, stop = np.empty(d + q), np.empty(q, np.int64)
+    for j in range(q):
+        stop[j] = layout.stop[j] if leaves[j] else j + 1
     for i in range(n):
-        j = first[i]
-        if j < q and leaves[j] and j > start[j]:  # An observed level decides the later stages.
-            j = stop[j]
-        if j == q:
-            continue
-        for a in range(d + j):
-            row[a] = state.regressors[i, a]
-        g = np.uint64(layout.group[i])
+        g, j, is_copied = np.uint64(layout.group[i]), 0, False
         while j < q:
+            if not wanted[i, j]:
+                j = stop[j]
+                continue
+            for a in range(0 if is_copied else d + q):
+                row[a] = regressors[i, a]
+            is_copied = True
             level = stop[j] - j
             for c in range(j, stop[j]):
                 z[i, c] = 0.0

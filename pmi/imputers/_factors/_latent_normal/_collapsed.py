@@ -24,7 +24,7 @@ def _follow(layout: Layout, links: Array, i: int, j: int, steps: Array, changes:
     stop = np.uint64(layout.depth[i])
     changes[j:stop] = 0.0
     for c in range(np.uint64(j), stop):
-        follows = layout.kind[i, c] == MISSING and not layout.leaves[c]
+        follows = layout.kind[i, c] == MISSING and layout.reached[i, c] and not layout.leaves[c]
         steps[c] = 1.0 if c == j else -changes[c] * follows
         if steps[c] != 0:
             for later in range(c, stop):

@@ -75,7 +75,8 @@ class LatentNormal(Factor[State, Array]):
         if held:
             kind = np.where(layout.kind == MISSING, EXACT, layout.kind).astype(np.int8)
             self._updated = layout._replace(kind=kind)
-        self.collapsed = np.empty(0, int)
+        self.collapsed: Array | None = None
+        self._summed_out = ~layout.reached
         self._typical = edges.typical()
         self._flexible = np.flatnonzero(layout.knot_count).tolist()
         self._spans = [slice(j, layout.stop[j]) for j in np.unique(layout.start)]
@@ -128,10 +129,10 @@ class LatentNormal(Factor[State, Array]):
             arrays[name] = np.full(free.shape, float(name in ("coef_scale", "variance")))
             if (stored := self.plan.prefix + name) in draw:
                 arrays[name][free] = draw[stored]
-        lines = np.zeros((self.q, 2, layout.shares.shape[1]))
+        lines = np.zeros((self.q, 2, layout.segments.shape[2]))
         lines[:, 0] = 1
         for j in self._flexible:
-            shape = layout.knots[j], layout.shares[j], layout.centres[j], layout.knot_count[j]
+            shape = layout.knots[j], layout.segments[j], layout.knot_count[j]
             set_line(lines[j], arrays["bend"][j], *shape)
         effects = np.zeros((layout.group.max() + 1, len(layout.effects)))
         effects[:] = draw.get("effect", 0.0) if len(layout.effects) else 0.0
@@ -140,7 +141,7 @@ class LatentNormal(Factor[State, Array]):
         regressors[:, : self.d] = x
         active = np.empty(z.shape, bool)
         _cells.set_regressors(layout, layout.leaves, z, lines, regressors, active)
-        active &= np.arange(self.q) < layout.depth[:, None]
+        active &= layout.reached
         return State(
             z=z,
             regressors=regressors,
@@ -162,8 +163,12 @@ class LatentNormal(Factor[State, Array]):
         The parameters are drawn twice as widely as those fits allow, so that chains start apart.
         """
         layout, x = self.layout, self.design(given)
-        self.collapsed = worth_collapsing(self._updated, x)
-        state = self.state_for({}, x, None)
+        if self.collapsed is None:
+            self.collapsed = worth_collapsing(self._updated, x)
+        # These slopes give each latent roughly a logistic distribution.
+        slopes = (layout.segments[:, 0] + 0.01) / (layout.segments[:, 2] + 0.01)
+        bends = np.diff(np.log(slopes))[self.free["bend"]] * rng.uniform(0.5, 1)
+        state = self.state_for({f"{self.plan.prefix}bend": bends}, x, None)
         z, regressors = state.z, state.regressors
         for span, missing in zip(self._spans, self._missing, strict=True):
             for j in range(span.start, span.stop):
@@ -226,6 +231,7 @@ class LatentNormal(Factor[State, Array]):
         if variance_scale is not None:
             layout = layout._replace(variance_scale=variance_scale)
         if parameters:
+            assert self.collapsed is not None
             is_drawn, count = np.zeros(self.q, bool), len(self.collapsed)
             for j in self.collapsed[count * rng.random(count) < _COLLAPSED_PER_SWEEP].tolist():
                 step = draw_collapsed_leaf if layout.leaves[j] else draw_collapsed
@@ -260,7 +266,7 @@ class LatentNormal(Factor[State, Array]):
         np.copyto(state.regressors, moved.regressors, where=rows[:, None])
 
     def complete(self, state: State, rng: np.random.Generator) -> Array:
-        return self.to_working(_cells.simulate(self.layout, state, self.layout.depth, rng), state)
+        return self.to_working(_cells.simulate(self.layout, state, self._summed_out, rng), state)
 
     def to_working(self, z: Array, state: State) -> Array:
         return _density.to_working(self.layout, z, state.lines)
@@ -280,14 +286,14 @@ class LatentNormal(Factor[State, Array]):
 
     def simulate(self, draw: Draw, given: Given, rng: np.random.Generator) -> tuple[Array, Columns]:
         state = self.state_at(draw, given, None)
-        z = _cells.simulate(self.layout, state, np.zeros(self.n, np.int64), rng)
+        z = _cells.simulate(self.layout, state, np.ones(state.z.shape, bool), rng)
         working = self.to_working(z, state)
         return working, self.values(working)
 
     def completed(self, state: State, rng: np.random.Generator) -> list[Array]:
         """The matrix has the columns on their working scales, and an indicator for each level."""
         rows, layout = self._incomplete_rows, self.layout
-        z = _cells.simulate(layout, state, layout.depth, rng)[rows]
+        z = _cells.simulate(layout, state, self._summed_out, rng)[rows]
         working = np.clip(self.to_working(z, state), *self._working_range)
         matrix = np.hstack([state.regressors[:, : self.d], self._observed_values])
         matrix[rows, self.d :] = np.where(
@@ -297,7 +303,7 @@ class LatentNormal(Factor[State, Array]):
 
     def _as_values(self, working: Array) -> Array:
         layout, values = self.layout, np.empty(working.shape)
-        straight = np.zeros((self.q, 2, layout.shares.shape[1]))
+        straight = np.zeros((self.q, 2, layout.segments.shape[2]))
         straight[:, 0] = 1
         coded = layout.leaves | (layout.variance_scale == 0)
         _cells.set_regressors(layout, coded, working, straight, values, np.empty(values.shape, bool))

@@ -9,13 +9,14 @@ is the latent itself, unless the latent is a leaf. Then it is a score of the col
 a nominal column a level's indicator, and no later regression sees the latent.
 
 A cell is active if its density is part of the chain's target. The rest are integrated out: all
-that follow a row's last observed cell, and a nominal leaf whose level was decided at an earlier stage.
+on which no observed cell depends, and a nominal leaf whose level was decided at an earlier stage.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pmi._typing import Array
 from pmi.imputers._plan._margins import Edges, Nominal
@@ -30,8 +31,11 @@ SHRINKAGE_SHAPE = 2.0
 # shortens the autocorrelation time of slow directions (Adler 1981).
 RELAXATION = -0.7
 _PROPOSALS_PER_ROW = 4
+_SEGMENT_FIELDS = ("shares", "centres", "weights")
 _MANY_ROWS = 0.25
-_MUCH_VARIATION = 0.6
+_HIGH_ODDS = 2.0
+_ROWS_SAMPLED = 20_000
+_WIDEST_EXAMINED = 100
 # The multiplications that a sweep may spend on factorising the regressions.
 _FACTORISING_WORK = 2e7
 
@@ -43,11 +47,12 @@ class Layout(NamedTuple):
     low: Array  # (n, q): on the working scale
     high: Array  # (n, q)
     segment: Array  # (n, q): of an observed cell between the knots, or −1
-    depth: Array  # (n,): one past the row's last latent that the data bear on
+    reached: Array  # (n, q): whether an observed cell depends on it
+    depth: Array  # (n,): one past the row's last such latent
     group: Array  # (n,): the row's cluster, or 0
     effects: Array  # (R, 2): the (latent, regressor) of each coefficient that varies by cluster
     proposed: Array  # (·, 2): the (row, first latent) of each cell that starts a Metropolis step
-    proposal_rates: Array  # (n,): the chance that a sweep takes each of the row's steps
+    afresh_odds: Array  # (n,): up to 1, and less in a row with many steps, where it costs more
     start: Array  # (q,): the first latent of the same column
     stop: Array  # (q,): one past its last
     leaves: Array  # (q,)
@@ -63,8 +68,7 @@ class Layout(NamedTuple):
     block_size: int  # the most coefficients that are drawn at once
     knot_count: Array  # (q,)
     knots: Array  # (q, K): padded with infinity
-    shares: Array  # (q, K + 1)
-    centres: Array  # (q, K + 1)
+    segments: Array  # (q, 3, K + 1): the margin's shares, centres and weights
 
 
 class State(NamedTuple):
@@ -101,18 +105,21 @@ def lay_out(
     seen = edges.seen
     kind = np.where(seen, edges.low != edges.high, MISSING).astype(np.int8)
     kind[leaves & ~seen & seen[:, start]] = DECIDED
-    depth = np.where(seen | whole_rows, np.arange(q) + 1, 0).max(axis=1)
-    reached = np.arange(q) < depth[:, None]
-    missing = (kind == MISSING) & reached
-    # A missing leaf would pin the missing cells before it, so a step starts at the first of those.
-    proposed = missing & leaves & (start == np.arange(q))
-    proposed |= missing & (missing.cumsum(axis=1) == 1) & proposed.any(axis=1, keepdims=True)
-
     # A nominal column's latents are never seen together, so they do not predict one another.
     parents = np.arange(d + q) < d + start[:, None]
     for j, prior in enumerate(plan.priors):
         parents[j, list(prior.left_out)] = False
     parents[*effects.T] = False
+    depth = np.where(seen | whole_rows, np.arange(q) + 1, 0).max(axis=1)
+    reached = np.arange(q) < depth[:, None]
+    if not whole_rows and not len(effects):  # The steps for random effects need nested rows.
+        reached = _ancestors(seen, parents[:, d:], np.where(leaves, start, np.arange(q)))
+        reached &= kind != DECIDED
+
+    # A missing leaf would pin the missing cells before it, so a step starts at the first of those.
+    missing = (kind == MISSING) & reached
+    proposed = missing & leaves & (start == np.arange(q))
+    proposed |= missing & (missing.cumsum(axis=1) == 1) & proposed.any(axis=1, keepdims=True)
 
     segment = np.zeros(kind.shape, np.int16)
     for j, margin in enumerate(margins):
@@ -124,11 +131,12 @@ def lay_out(
         low=edges.low,
         high=edges.high,
         segment=segment,
+        reached=reached,
         depth=depth,
         group=group,
         effects=effects,
         proposed=np.argwhere(proposed).copy(),
-        proposal_rates=_PROPOSALS_PER_ROW / np.maximum(proposed.sum(axis=1), _PROPOSALS_PER_ROW),
+        afresh_odds=_PROPOSALS_PER_ROW / np.maximum(proposed.sum(axis=1), _PROPOSALS_PER_ROW),
         start=start,
         stop=stop,
         leaves=leaves,
@@ -144,25 +152,40 @@ def lay_out(
         block_size=max(32, math.isqrt(int(6 * _FACTORISING_WORK / max(parents.sum(), 1)))),
         knot_count=np.array([len(margin.knots) for margin in margins]),
         knots=_padded([margin.knots for margin in margins], np.inf),
-        shares=_padded([margin.shares for margin in margins], 0.0),
-        centres=_padded([margin.centres for margin in margins], 0.0),
+        segments=np.stack(
+            [_padded([getattr(m, name) for m in margins], 0.0) for name in _SEGMENT_FIELDS], axis=1
+        ),
     )
+
+
+def _ancestors(seen: Array, links: Array, first: Array) -> Array:
+    """Mark the observed cells, and those that they depend on. Latents with one `first` go as one."""
+    reached = np.array(seen.T, order="C")
+    for j in np.unique(first)[::-1]:
+        own = first == j
+        reached[own] |= reached[links[:, own].any(axis=1)].any(axis=0)
+    return np.ascontiguousarray(reached.T)
 
 
 def worth_collapsing(layout: Layout, x: Array) -> Array:
     """Return the first latent of each collapsed step that the design `x` calls for.
 
-    A column gets one if its imputed cells are many, or have much of a predictor's variation.
+    A column gets one if its imputed cells are many, or hold most of what is known of some
+    combination of its coefficients.
     """
-    latents = np.arange(len(layout.start))
-    reached = 1.0 * (latents < layout.depth[:, None]).T
-    sizes, variations = [], []
-    for rows in (reached * (layout.kind != MISSING).T, reached):
-        sizes.append(np.maximum(rows.sum(axis=1), 1))
-        variations.append(rows @ x**2 - (rows @ x) ** 2 / sizes[-1][:, None] + 1e-6)
-    shares = (1 - variations[0] / variations[1]) * layout.parents[:, : x.shape[1]]
-    is_worth = (1 - sizes[0] / sizes[1] > _MANY_ROWS) | (shares.max(axis=1) > _MUCH_VARIATION)
-    return latents[is_worth & (~layout.leaves | (layout.start == latents))]
+    chosen = []
+    step = math.ceil(len(x) / _ROWS_SAMPLED)
+    for j in np.flatnonzero(~layout.leaves | (layout.start == np.arange(len(layout.start)))):
+        reached, is_missing = layout.reached[::step, j], layout.kind[::step, j] == MISSING
+        if not (count := (reached & is_missing).sum()):
+            continue
+        is_worth = count > _MANY_ROWS * reached.sum()
+        if not is_worth and 0 < (free := layout.parents[j, : x.shape[1]]).sum() <= _WIDEST_EXAMINED:
+            seen, imputed = (x[::step][reached & rows][:, free] for rows in (~is_missing, is_missing))
+            odds = linalg.eigvalsh(imputed.T @ imputed, seen.T @ seen + np.eye(free.sum()))
+            is_worth = odds[-1] > _HIGH_ODDS
+        chosen += [j] if is_worth else []
+    return np.array(chosen, dtype=int)
 
 
 def _padded(rows: list[tuple[float, ...]], filler: float) -> Array:

@@ -43,15 +43,16 @@ def draw_levels(layout: Layout, state: State, links: Array, rng: np.random.Gener
     new_active, integrated = np.empty(q, np.bool_), np.empty(q, np.bool_)
     for cell in range(len(layout.proposed)):
         i, first = layout.proposed[cell, 0], layout.proposed[cell, 1]
-        if rng.random() > layout.proposal_rates[i]:
-            continue
         depth = layout.depth[i]
-        others = int(3 * rng.random())
+        others = int((2 + layout.afresh_odds[i]) * rng.random())
         shifts[first:depth] = 0.0
         log_ratio = 0.0
         j = first
         while j < depth:
             stop = min(layout.stop[j], depth)
+            if not layout.reached[i, j]:
+                j = stop
+                continue
             moves = j == first or (others != _STAY and kind[i, j] == MISSING)
             is_fresh = j == first or others == _AFRESH
             is_nominal = leaves[j] and not layout.variance_scale[j]
@@ -104,6 +105,8 @@ def draw_levels(layout: Layout, state: State, links: Array, rng: np.random.Gener
         if not -rng.standard_exponential() < log_ratio:
             continue
         for c in range(first, depth):
+            if not layout.reached[i, c]:
+                continue
             mean = z[i, c] - residuals[i, c] + shifts[c]
             if integrated[c]:
                 sign = 1.0 if new_z[c] > 0 else -1.0

@@ -1,7 +1,7 @@
 """The latent normal model in PyMC, written so that NUTS can sample it.
 
 Its parameters have the names and the coordinates of the stored posterior. A leaf's latent is
-integrated out, and a missing level is summed over, so that every unknown is continuous.
+integrated out, and its missing value is summed over, so that every unknown is continuous.
 """
 
 import itertools
@@ -13,14 +13,17 @@ import pytensor.tensor as pt
 
 from pmi._typing import Array
 from pmi.imputers._factors._latent_normal import _layout as constants
+from pmi.imputers._factors._latent_normal._density import bin_edges
 from pmi.imputers._factors._latent_normal._layout import EXACT, INTERVAL, MISSING, Layout
 from pmi.imputers._plan._margins import Edges
 
 if TYPE_CHECKING:
     from pmi.imputers._factors._latent_normal._factor import LatentNormal
 
-# Past this many combinations of missing levels, those are discrete variables of the model.
+# Past this many combinations of leaves' missing values, those are discrete variables of the model.
 MOST_COMBINATIONS = 100_000
+# This many standard deviations stand for infinity, which has no gradient.
+_FAR = 12.0
 
 
 def add_latent_normal(
@@ -37,22 +40,31 @@ def add_latent_normal(
     """
     layout, prefix = factor.layout, factor.plan.prefix
     coef, variances, bends = _add_parameters(factor, None if last is None else last[1])
-    z, log_slopes = _add_cells(factor, bends)
+    lines = [_line(layout, j, bends) for j in range(factor.q)]
+    z, log_slopes = _add_cells(factor, lines)
     if last is not None:
         z = z[:, -last[0].shape[1] :].set(last[0])
-    rows, levels = _levels(factor)
-    stage = np.arange(factor.q) - layout.start
-    indicators = pt.eq(levels, layout.indicated) - layout.level_shares
-    regressors = pt.concatenate([x[rows], pt.where(layout.leaves, indicators, z[rows])], axis=1)
+    rows, bins = _bins(factor)
+    is_nominal = layout.variance_scale == 0
+    positions = pt.where(is_nominal, pt.eq(bins, layout.indicated), bins)
+    scores = pt.constant(layout.scores)[np.arange(factor.q), positions]
+    regressors = pt.concatenate([x[rows], pt.where(layout.leaves, scores, z[rows])], axis=1)
     means = pt.dot(regressors, coef.T)
     if effects is not None:
         terms = regressors[:, layout.effects[:, 1]] * effects[layout.group[rows]]
         means += pt.dot(terms, 1.0 * (layout.effects[:, :1] == range(factor.q)))
-    densities = pm.logp(pm.Normal.dist(means, pt.sqrt(variances)), z[rows])
-    if layout.leaves.any():
-        probits = pm.logcdf(pm.Normal.dist(), pt.where(pt.eq(levels, stage), means, -means))
-        densities = pt.where(layout.leaves, probits * pt.le(stage, levels), densities)
-    by_row = (densities * (np.arange(factor.q) < layout.depth[rows, None])).sum(axis=1)
+    sd = pt.sqrt(variances)
+    densities = pm.logp(pm.Normal.dist(means, sd), z[rows])
+    for j in np.flatnonzero(layout.leaves):
+        if is_nominal[j]:
+            stage = j - layout.start[j]
+            signed = pt.where(pt.eq(bins[:, j], stage), means[:, j], -means[:, j])
+            own = pm.logcdf(pm.Normal.dist(), signed) * pt.le(stage, bins[:, j])
+        else:
+            mass = _log_bin_mass(layout, j, rows, bins[:, j], lines[j], means[:, j], sd[j])
+            own = pt.where(layout.kind[rows, j] == EXACT, densities[:, j], mass)
+        densities = densities[:, j].set(own)
+    by_row = (densities * layout.reached[rows]).sum(axis=1)
     # Rows with equally many combinations are summed as one matrix.
     counts, total = np.bincount(rows)[rows], log_slopes
     for count in np.unique(counts):
@@ -99,11 +111,11 @@ def _add_parameters(factor: "LatentNormal", last_scales: Any) -> tuple[Any, Any,
     return coef, variances, bends
 
 
-def _add_cells(factor: "LatentNormal", bends: Any) -> tuple[Any, Any]:
+def _add_cells(factor: "LatentNormal", lines: list[tuple[Any, Any]]) -> tuple[Any, Any]:
     """Return every latent, and the log Jacobian of those that are on the working scale."""
     layout, prefix = factor.layout, factor.plan.prefix
     typical = Edges(layout.low, layout.high).typical()
-    unknown = ~layout.leaves & (np.arange(factor.q) < layout.depth[:, None])
+    unknown = ~layout.leaves & layout.reached
     working = pt.constant(typical)
     if (bounded := unknown & (layout.kind == INTERVAL)).any():
         cells = pm.Flat(
@@ -117,11 +129,9 @@ def _add_cells(factor: "LatentNormal", bends: Any) -> tuple[Any, Any]:
         working = working[np.nonzero(bounded)].set(cells)
     z, log_slopes = working, pt.zeros(())
     for j in np.flatnonzero(layout.knot_count):
-        first = layout.knot_count[:j].sum()
-        slopes, offsets = _line(layout, j, bends[first : first + layout.knot_count[j]])
-        segment = layout.segment[:, j]
+        (slopes, offsets), segment = lines[j], layout.segment[:, j]
         z = z[:, j].set(offsets[segment] + slopes[segment] * working[:, j])
-        log_slopes += pt.log(slopes)[segment[np.isin(layout.kind[:, j], (EXACT, INTERVAL))]].sum()
+        log_slopes += pt.log(slopes)[segment[(layout.kind[:, j] == EXACT) | bounded[:, j]]].sum()
     if (missing := unknown & (layout.kind == MISSING)).any():
         cells = pm.Flat(f"{prefix}missing", dims=_add_cell_labels(factor, "missing", missing))
         z = z[np.nonzero(missing)].set(cells)
@@ -136,36 +146,62 @@ def _add_cell_labels(factor: "LatentNormal", name: str, mask: Array) -> str:
 
 def _line(layout: Layout, j: int, bends: Any) -> tuple[Any, Any]:
     """Return the slopes and offsets that `set_line` gives."""
-    count = layout.knot_count[j]
-    shares, centres = layout.shares[j, : count + 1], layout.centres[j, : count + 1]
+    first, count = layout.knot_count[:j].sum(), layout.knot_count[j]
+    if not count:
+        return pt.ones(1), pt.zeros(1)
+    bends = bends[first : first + count]
+    shares, centres, weights = layout.segments[j, :, : count + 1]
     slopes = pt.exp(pt.concatenate([[0.0], pt.cumsum(bends)]))
-    slopes = slopes / pt.dot(slopes, shares)
+    slopes = slopes / pt.dot(slopes, weights)
     steps = (slopes[:-1] - slopes[1:]) * layout.knots[j, :count]
     offsets = pt.concatenate([[0.0], pt.cumsum(steps)])
     return slopes, offsets - pt.dot(offsets + slopes * centres, shares)
 
 
-def _levels(factor: "LatentNormal") -> tuple[Array, Any]:
-    """Repeat each row for every combination of its missing levels.
+def _log_bin_mass(
+    layout: Layout, j: int, rows: Array, bins: Any, line: tuple[Any, Any], mean: Any, sd: Any
+) -> Any:
+    """Return the log probability of a leaf's observed interval, or of the bin of a missing cell."""
+    slopes, offsets = line
+    edges, kind, scores = pt.constant(bin_edges(layout)[j]), layout.kind[rows, j], []
+    for side, observed in enumerate((layout.low[rows, j], layout.high[rows, j])):
+        # An exact cell gets any interval, since its mass is not used.
+        edge = pt.where(kind == INTERVAL, observed, edges[bins + side])
+        finite = pt.where(pt.isinf(edge), 0.0, edge)
+        segment = (finite[:, None] > layout.knots[j]).sum(axis=1)
+        score = (offsets[segment] + slopes[segment] * finite - mean) / sd
+        scores.append(pt.where(pt.isinf(edge), (2 * side - 1) * (pt.abs(score) + _FAR), score))
+    low, high = scores
+    # The logs are accurate in the lower tail.
+    sign = pt.where(low + high > 0, -1.0, 1.0)
+    ends = [pm.logcdf(pm.Normal.dist(), sign * score) for score in (low, high)]
+    return pt.maximum(*ends) + pt.log1mexp(-pt.abs(ends[0] - ends[1]))
 
-    Return those rows, and by latent the level of its column.
+
+def _bins(factor: "LatentNormal") -> tuple[Array, Any]:
+    """Repeat each row for every combination of its leaves' missing values.
+
+    Return those rows, and by latent the bin of its column, which for a nominal one is the level.
     """
-    layout, missing = factor.layout, factor.layout.missing_levels
-    sizes = layout.stop - layout.start + 1
+    layout = factor.layout
+    missing = layout.proposed[layout.leaves[layout.proposed[:, 1]]]
+    sizes = layout.stop - layout.start + layout.last_bin
     known = np.zeros(layout.kind.shape, int)
-    for first in np.unique(layout.start[layout.leaves]):
-        known[:, first] = (layout.high[:, first : layout.stop[first]] == 0).sum(axis=1)
+    for j in np.unique(layout.start[layout.leaves]):
+        typical = Edges(layout.low[:, j], layout.high[:, j]).typical()
+        level = (layout.high[:, j : layout.stop[j]] == 0).sum(axis=1)
+        known[:, j] = np.searchsorted(layout.cuts[j], typical) if layout.variance_scale[j] else level
     log_counts = np.bincount(missing[:, 0], np.log(sizes[missing[:, 1]]), factor.n)
     if (np.exp(np.minimum(log_counts, 50)) - 1).sum() > MOST_COMBINATIONS:
         mask = np.zeros(known.shape, bool)
         mask[*missing.T] = True
-        dim = _add_cell_labels(factor, "level", mask)
-        level = pm.DiscreteUniform(f"{factor.plan.prefix}level", 0, sizes[missing[:, 1]] - 1, dims=dim)
-        return np.arange(factor.n), pt.constant(known)[*missing.T].set(level)[:, layout.start]
+        dim = _add_cell_labels(factor, "bin", mask)
+        drawn = pm.DiscreteUniform(f"{factor.plan.prefix}bin", 0, sizes[missing[:, 1]] - 1, dims=dim)
+        return np.arange(factor.n), pt.constant(known)[*missing.T].set(drawn)[:, layout.start]
     rows = np.repeat(np.arange(factor.n), np.rint(np.exp(log_counts)).astype(int))
-    levels = known[rows]
+    bins = known[rows]
     for i in np.unique(missing[:, 0]):
         firsts = missing[missing[:, 0] == i, 1]
         combinations = list(itertools.product(*map(range, sizes[firsts])))
-        levels[np.ix_(np.flatnonzero(rows == i), firsts)] = combinations
-    return rows, pt.constant(levels[:, layout.start])
+        bins[np.ix_(np.flatnonzero(rows == i), firsts)] = combinations
+    return rows, pt.constant(bins[:, layout.start])

@@ -53,16 +53,20 @@ def draw_shrinkage(layout: Layout, state: State, rng: np.random.Generator) -> No
 
 @jit_sums
 def add_products(gram: Array, regressors: Array, roots: Array, width: int) -> None:
-    """Add the cross-product of the first `width` regressors. Rows count by their roots' squares."""
-    tile = np.empty((_TILE, width))
+    """Add the cross-product of the first `width` regressors, with each row times its root.
+
+    Rows with negative roots are subtracted instead.
+    """
+    tile, signed = np.empty((_TILE, width)), np.empty((_TILE, width))
     count = 0
     for i in range(len(roots)):
-        if roots[i] > 0:
+        if roots[i] != 0:
             for a in range(width):
-                tile[np.uint64(count), a] = roots[i] * regressors[i, a]
+                signed[np.uint64(count), a] = roots[i] * regressors[i, a]
+                tile[np.uint64(count), a] = abs(roots[i]) * regressors[i, a]
             count += 1
         if count == _TILE or (count and i == len(roots) - 1):
-            product = np.dot(tile[:count].T, tile[:count])
+            product = np.dot(signed[:count].T, tile[:count])
             for a in range(width):
                 for b in range(width):
                     gram[a, b] += product[a, b]
@@ -227,9 +231,9 @@ def rescale_censored(layout: Layout, state: State, rng: np.random.Generator) -> 
 
 @jit_sums
 def draw_regressions(layout: Layout, state: State, collapsed: Array, rng: np.random.Generator) -> None:
-    """Go from the last latent back, since each earlier one is active in more rows.
+    """Go from the last latent back, and update the cross-product by the rows that come and go.
 
-    A leaf column's later stages have nested rows of their own, and so a cross-product of their own.
+    A nominal leaf's later stages have nested rows of their own, and a cross-product of their own.
     """
     z, regressors, active = state.z, state.regressors, state.active
     n, q = z.shape
@@ -249,7 +253,7 @@ def draw_regressions(layout: Layout, state: State, collapsed: Array, rng: np.ran
             included[1] = False
         rows = 0.0
         for i in range(n):
-            added[i] = active[i, j] and not included[which, i]
+            added[i] = 1.0 * active[i, j] - 1.0 * included[which, i]
             included[which, i] = active[i, j]
             rows += active[i, j]
         gram = grams[which]
