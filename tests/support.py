@@ -7,6 +7,8 @@ import pandas as pd
 from scipy import special
 
 import pmi
+from pmi.imputers._choosing import Choice
+from pmi.imputers._joint_model import JointModel
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ROOT = Path(__file__).parent.parent
@@ -58,3 +60,8 @@ def regression_table(n=400, seed=0, interaction=0.0, spread=0.0, lost="y"):
     y = (x + z) / 2 + interaction * x * z + np.exp(spread * z) * noise
     table = pd.DataFrame({"x": x, "z": z, "y": y})
     return table.assign(**{lost: table[lost].mask(rng.random(n) < special.expit(z - 0.5))})
+
+
+def joint_model(table, model=None, **options):
+    """The model that `pmi.impute` would sample."""
+    return JointModel(Choice(model, table, **options).plan(table)[0], table)

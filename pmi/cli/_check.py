@@ -61,9 +61,7 @@ def diagnose(
 def check_release(
     read: Reader,
     imputations: o.File,
-    bounds: Annotated[
-        list[str] | None, typer.Option(help="Such as age=0:120, or income=0: . Repeatable.")
-    ] = None,
+    bounds: o.Bounds = None,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 on a warning too.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -74,19 +72,8 @@ def check_release(
     The exit status is 1 if a check fails.
     """
     found = pmi.check_release(
-        imputations, bounds=dict(map(_bounds, bounds or ())), **read.layout, **read.options
+        imputations, bounds=o.read_bounds(bounds), **read.layout, **read.options
     )
     show(found, as_json)
     if found.status == "fail" or (strict and found.status != "pass"):
         raise typer.Exit(o.CHECK_FAILED)
-
-
-def _bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:
-    name, _, limits = text.rpartition("=")
-    try:
-        low, high = (float(side) if side.strip() else None for side in limits.split(":"))
-    except ValueError:
-        raise pmi.PmiError(
-            f"--bounds takes COLUMN=LOW:HIGH, such as age=0:120, not {text!r}."
-        ) from None
-    return name, (low, high)

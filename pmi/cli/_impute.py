@@ -40,6 +40,7 @@ def impute(
         list[str] | None,
         typer.Option(help="A complete column whose effects vary by cluster. Repeatable."),
     ] = None,
+    bounds: o.Bounds = None,
     model: Annotated[
         str,
         typer.Option(
@@ -55,8 +56,11 @@ def impute(
     log: Annotated[
         list[str] | None, typer.Option(help="latent: a column that is log-normal. Repeatable.")
     ] = None,
+    convergence: Annotated[
+        str, typer.Option(help="What the chains are checked on: imputations, or parameters.")
+    ] = "imputations",
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
-    cores: Annotated[int, typer.Option(help="Processes to run the chains in.")] = 1,
+    cores: Annotated[int, typer.Option(help="Cores to run the chains on.")] = 1,
     max_sweeps: Annotated[int, typer.Option(help="The longest a chain may run.")] = 16_000,
     as_json: Json = False,
 ) -> None:
@@ -88,9 +92,11 @@ def impute(
             family=family,
             cluster=cluster,
             slopes=slope,
+            bounds=o.read_bounds(bounds) or None,
             m=m,
             rng=seed,
             exclude=exclude or (),
+            convergence=convergence,
             chains=chains,
             cores=cores,
             max_sweeps=max_sweeps,

@@ -1,9 +1,12 @@
 """Arguments and options that several commands share."""
 
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from pmi._errors import PmiError
 
 CHECK_FAILED = 1
 
@@ -44,3 +47,20 @@ Spectrum = Annotated[str | None, _text("smi: shrunk or moments.")]
 Reference = Annotated[str | None, _text("smi: t1, t2, t3 or t4.")]
 Draws = Annotated[int | None, _text("Posterior draws (400) or resamples (200) to use.")]
 Seed = Annotated[int | None, _text("Their seed. Default: that of the imputations.")]
+Bounds = Annotated[
+    list[str] | None, _text("A column's range, such as age=0:120, or income=0: . Repeatable.")
+]
+
+
+def read_bounds(texts: list[str] | None) -> dict[Hashable, tuple[float | None, float | None]]:
+    bounds: dict[Hashable, tuple[float | None, float | None]] = {}
+    for text in texts or ():
+        name, _, limits = text.rpartition("=")
+        try:
+            low, high = (float(side) if side.strip() else None for side in limits.split(":"))
+        except ValueError:
+            raise PmiError(
+                f"--bounds takes COLUMN=LOW:HIGH, such as age=0:120, not {text!r}."
+            ) from None
+        bounds[name] = low, high
+    return bounds

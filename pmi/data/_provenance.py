@@ -145,9 +145,9 @@ class Provenance:
                 record[one.name] = {"name": value.name, **value.options}
             elif isinstance(value, Declared | Convergence):
                 record[one.name] = dataclasses.asdict(value)
-            elif one.name == "seed" and (value is not None or self.imputer):
-                record[one.name] = value
-            elif value and one.name not in ("draws", "live"):
+            elif (one.name == "seed" and (value is not None or self.imputer)) or (
+                value and one.name not in ("draws", "live")
+            ):
                 record[one.name] = value
         return strict_json(record)
 

@@ -46,5 +46,7 @@ def shifted(
         notes.append(
             f"Delta adjustment: {int(moved.sum()):,} cells of {name!r} moved by {delta:g}."
         )
-    provenance = dataclasses.replace(provenance, notes=notes, shifted=provenance.shifted or bool(deltas))
+    provenance = dataclasses.replace(
+        provenance, notes=notes, shifted=provenance.shifted or bool(deltas)
+    )
     return Contents(table, cells, contents.m, provenance)

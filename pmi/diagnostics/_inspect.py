@@ -8,12 +8,14 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from pmi._errors import PmiError, PmiWarning, counted, listing
 from pmi._files import readable
 from pmi._results import Result
 from pmi._typing import PathLike
 from pmi.data._columns import Kind, as_floats, check_table, is_numeric, kind_of, observed_levels
+from pmi.imputers._planning._roles import check_size, is_modelled, modelled_columns
 from pmi.io._reading._options import Reading, ReadOptions
 from pmi.io._tables import read
 
@@ -24,10 +26,13 @@ _SHOWN_PATTERNS = 10
 class Inspection(Result):
     """`summary()` has a row for each column: its type, missing cells, distinct values and range.
 
+    `plan` says how `pmi.impute` would model it, with the defaults.
+
     `patterns` has a row for each set of columns that are missing together, commonest first.
     """
 
     rows: int
+    plan: str
     notes: tuple[str, ...]
     _columns: pd.DataFrame
     _patterns: pd.DataFrame
@@ -45,6 +50,7 @@ class Inspection(Result):
     def _fields(self) -> dict[str, Any]:
         return {
             "rows": self.rows,
+            "plan": self.plan,
             "columns": self._columns,
             "patterns": self._patterns.to_dict("records"),
         }
@@ -64,7 +70,9 @@ class Inspection(Result):
         width = table["values"].str.len().max()
         table["values"] = table["values"].str.ljust(width)
         shown = table.rename(columns={"values": "values".ljust(width)}).to_string(index_names=False)
-        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes]
+        notes = [
+            textwrap.fill(note, 100, subsequent_indent="  ") for note in (self.plan, *self.notes)
+        ]
         lines = [self._title(), "", *shown.splitlines(), "", *self._lines(), "", *notes]
         return "\n".join(line.rstrip() for line in lines).rstrip()
 
@@ -112,7 +120,28 @@ def inspect(table: pd.DataFrame | PathLike, **options: Unpack[ReadOptions]) -> I
             f"{listing(codes)} will be used as numbers in order. If they are codes for groups, "
             "make them 'categorical' with types= (--type)."
         )
-    return Inspection(rows=len(table), notes=tuple(notes), _columns=columns, _patterns=patterns)
+    return Inspection(
+        rows=len(table),
+        plan=_plan_of(table),
+        notes=tuple(notes),
+        _columns=columns,
+        _patterns=patterns,
+    )
+
+
+def _plan_of(table: pd.DataFrame) -> str:
+    from pmi.imputers._choosing import Choice
+
+    with warnings.catch_warnings(), threadpool_limits(1, user_api="blas"):
+        warnings.simplefilter("ignore", PmiWarning)  # `impute` gives them.
+        try:
+            modelled = modelled_columns(table, ())
+            if not modelled.isna().any(axis=None):
+                return "Plan: no modelled column has a missing cell."
+            check_size(modelled, 1, ())
+            return f"Plan: {Choice(None, table).plan(modelled)[0].description}"
+        except PmiError as error:
+            return f"No plan: {error}"
 
 
 def _describe(column: pd.Series) -> dict[str, Any]:
@@ -121,7 +150,7 @@ def _describe(column: pd.Series) -> dict[str, Any]:
         name, values = "empty", ""
     elif is_numeric(column):
         name, values = "numeric", f"{observed.min():.6g} to {observed.max():.6g}"
-    elif kind is Kind.CATEGORICAL:
+    elif is_modelled(column):
         ordered = getattr(column.dtype, "ordered", False)
         name = "ordered" if ordered else "categorical"
         values = (" < " if ordered else ", ").join(map(str, observed_levels(column)))

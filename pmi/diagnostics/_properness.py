@@ -63,9 +63,7 @@ def autocorrelation(contents: Contents, estimates: Mapping[str, Array]) -> Itera
         if run is None:
             raise Unavailable("There are too few imputations, or no number that varies over them.")
         times = run.spacing / run.autocorrelation_time
-        evidence = (
-            f"The draws lie {times:.1f} autocorrelation times of the slowest quantity apart."
-        )
+        evidence = f"The draws lie {times:.1f} autocorrelation times of the slowest quantity apart."
         status = f.graded(fail=False, warn=times < 1 and contents.m > lag)
         yield f.found(
             "autocorrelation", "", times, status, evidence, "overconfident", "Sample longer."

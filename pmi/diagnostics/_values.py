@@ -14,10 +14,12 @@ from pmi.data._contents import Contents
 from pmi.diagnostics import _findings as f
 from pmi.diagnostics._findings import Finding
 from pmi.diagnostics._regressions import Matrices, least_squares, propensity
+from pmi.imputers._planning import _support
 
 _FEW_VALUES, _FEWEST_CELLS, _STRATA, _IMPUTATIONS = 10, 20, 5, 5
 # Beyond this many times the observed range, outside it, a value is absurd.
 _FAR = 3
+_COARSE, _NEAR_TOP = 0.2, 0.98
 
 
 def drawn_columns(contents: Contents) -> list[Hashable]:
@@ -40,8 +42,8 @@ def possible_values(contents: Contents) -> Iterator[Finding]:
                 f"{listing(map(_short, values[mask].unique()[:2]))}."
             )
             advice = (
-                "If they cannot occur, impute with pmi.imputers.Latent and its bounds, transform "
-                "or copula. Do not round or clip them afterwards."
+                "If they cannot occur, impute with pmi.impute's default model, or give it "
+                "bounds=. Do not round or clip them afterwards."
             )
             status = f.graded(fail=what == "are infinite", warn=True)
             yield f.found("values", name, mask.mean(), status, evidence, "biased", advice)
@@ -59,13 +61,24 @@ def _faults(observed: pd.Series, values: pd.Series) -> Iterator[tuple[Array, str
     seen, drawn = as_floats(observed), as_floats(values)
     low, high = seen.min(), seen.max()
     yield np.isinf(drawn), "are infinite"
-    if len(np.unique(seen)) <= min(_FEW_VALUES, len(seen) // 3) and not (seen % 1).any():
-        yield (
-            np.nan_to_num(drawn, posinf=0, neginf=0) % 1 > 0,
-            "lie between the few whole values seen",
-        )
+    distinct, counts = np.unique(seen, return_counts=True)
+    # Leaving a grid matters if it is coarse, and its values recur, as on a rating scale.
+    grid = _support.find_grid(distinct) if 1 < len(distinct) <= len(seen) // 3 else None
+    if grid and grid.step > _COARSE * seen.std():
+        finite = np.nan_to_num(drawn, posinf=low, neginf=low)
+        between = np.abs(finite - grid.nearest(finite)) > 0.03 * grid.step
+        kind = "whole values" if grid.step == 1 else f"values in steps of {grid.step:g}"
+        yield between, f"lie between the few {kind} seen"
     yield (drawn < 0) & (low >= 0), "are negative, which no observed one is"
     if high > low:
+        if _support.is_spike(counts, 0):
+            yield drawn < low, f"lie below {low:g}, where the observed ones pile up"
+        is_top = low >= 0 and high in _support.TOPS_OF_SCALES and counts[-1] > 1
+        if is_top or _support.is_spike(counts, len(counts) - 1):
+            yield drawn > high, f"lie above {high:g}, where the observed ones stop"
+        for top in (1, 100):
+            if low >= 0 and _NEAR_TOP * top < high <= top:
+                yield drawn > top, f"lie above {top}, which the observed ones only approach"
         far = np.abs(drawn - (low + high) / 2) > (_FAR + 0.5) * (high - low)
         yield far, "lie far outside the observed range"
 

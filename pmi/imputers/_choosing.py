@@ -37,7 +37,9 @@ class Choice:
         formula = self._analysis.get("analysis")
         if isinstance(model, Multilevel):
             if cluster is not None or slopes is not None:
-                raise PmiError("The Multilevel model has its own cluster and slopes. Give them there.")
+                raise PmiError(
+                    "The Multilevel model has its own cluster and slopes. Give them there."
+                )
         elif cluster is None and formula and has_random_terms(formula):
             cluster = cluster_of(formula, {str(label): label for label in check_table(table)})
         if cluster is None and slopes is not None:

@@ -203,7 +203,7 @@ def with_plan(
     chain_rng, cell_rng = np.random.default_rng(run.seed).spawn(2)
     provenance = Provenance(imputer=imputer, plan=_json.encode(plan), seed=run.seed)
     if not plan.factors:
-        cells = draw_cells(lambda: model.cells([]), np.empty((run.m, 0)), table, wanted)
+        cells = draw_cells(lambda *_: model.cells([]), np.empty((run.m, 0)), table, wanted)
         provenance = dataclasses.replace(provenance, notes=[plan.description])
         return Imputations(Contents(table.copy(), cells, run.m, provenance))
     advice = functools.partial(_slow_chains.advice, modelled)

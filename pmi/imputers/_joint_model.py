@@ -36,7 +36,9 @@ _IMPORTANCE_DRAWS = 100
 _PROPOSALS = 30
 
 
-def _bind(plan: _plan.FactorPlan, table: pd.DataFrame, read_later: set[Hashable]) -> Factor[Any, Any]:
+def _bind(
+    plan: _plan.FactorPlan, table: pd.DataFrame, read_later: set[Hashable]
+) -> Factor[Any, Any]:
     match plan:
         case _plan.LatentPlan():
             held = any(margin.column in read_later for margin in plan.margins)
@@ -88,9 +90,7 @@ class JointModel:
                 filled[name][self.missing[name]] = cells
         return filled
 
-    def _in_turn(
-        self, make: Callable[[int, Given], Any], rng: np.random.Generator
-    ) -> PerFactor:
+    def _in_turn(self, make: Callable[[int, Given], Any], rng: np.random.Generator) -> PerFactor:
         """Make each factor's state, given the cells of those made before it."""
         given: Given = self._observed
         states = []
@@ -116,7 +116,9 @@ class JointModel:
             lambda k, given: self.factors[k].state_at(draw, given, near and near[k]), rng
         )
 
-    def sweep(self, states: PerFactor, rng: np.random.Generator, *, parameters: bool = True) -> None:
+    def sweep(
+        self, states: PerFactor, rng: np.random.Generator, *, parameters: bool = True
+    ) -> None:
         """Update every unknown cell once, and the `parameters`."""
         for k in self._held:
             self._move_held(k, states, rng)
@@ -168,13 +170,15 @@ class JointModel:
         return self.complete(states, rng)
 
     def cells(self, completions: PerFactor) -> Columns:
-        cells = {}
+        cells: Columns = {}
         for factor, completion in zip(self.factors, completions, strict=True):
             cells |= factor.cells(completion)
         for name, value in self.plan.constants:
             if name in self.missing:
                 cells[name] = np.full(self.missing[name].sum(), value, dtype=object)
-        return {n: v[self.missing[n][: self._first_row].sum() :] for n, v in cells.items() if len(v)}
+        return {
+            n: v[self.missing[n][: self._first_row].sum() :] for n, v in cells.items() if len(v)
+        }
 
     def draw_missing(self, draw: Draw, rng: np.random.Generator) -> Columns:
         return self.cells(self.settle(draw, rng, None))

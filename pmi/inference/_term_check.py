@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -156,7 +156,7 @@ class _Comparison:
             part.text, direct, f"It has no {part.text}, so {effect}.", "biased", self._remedy
         )
 
-    def _has_product(self, columns: Sequence[str]) -> bool:
+    def _has_product(self, columns: Sequence[Hashable]) -> bool:
         return any(collections.Counter(columns) <= product for product in self._products)
 
     def _is_alone(self, part: Part) -> bool:

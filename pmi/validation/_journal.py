@@ -8,17 +8,19 @@ from typing import Any
 from pmi._errors import PmiError
 from pmi._files import writable
 from pmi._typing import PathLike
+from pmi._version import __version__
 
 _FORMAT = {"format": "pmi-validation-checkpoint", "format_version": 1}
 
 
 class Journal:
-    """One JSON object a line: the settings, and then the records."""
+    """One JSON object a line: the settings, and then the records. `version` is pmi's, if known."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = writable(path)
         self.settings: dict[str, Any] | None = None
         self.records: dict[int, dict[str, Any]] = {}
+        self.version: str | None = __version__
         content = self.path.read_bytes() if self.path.exists() else b""
         self._length = content.rfind(b"\n") + 1  # A last line with no end was cut off.
         if not content:
@@ -28,6 +30,7 @@ class Journal:
             if not _FORMAT.items() <= first.items():
                 raise ValueError
             self.settings, self.records = first["settings"], {r["number"]: r for r in rest}
+            self.version = first.get("pmi")
         except (ValueError, KeyError, TypeError, AttributeError):
             raise PmiError(
                 f"{path} is no checkpoint of pmi.validate, or is damaged. It is left as it is: "
@@ -36,7 +39,7 @@ class Journal:
 
     def begin(self, settings: Mapping[str, Any]) -> None:
         if self.settings is None:
-            self.add({**_FORMAT, "settings": settings})
+            self.add({**_FORMAT, "pmi": __version__, "settings": settings})
         elif differing := [
             key for key in settings if not close(settings[key], self.settings.get(key))
         ]:

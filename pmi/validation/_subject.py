@@ -24,6 +24,7 @@ class Broken(Exception):
 class Subject:
     name: str
     function: Callable[[pd.DataFrame, int, np.random.Generator], Any]
+    is_sampled_by_pmi: bool = False
 
     def impute(self, table: pd.DataFrame, m: int, rng: np.random.Generator) -> Imputations:
         output = self.function(table.copy(), m, rng)
@@ -95,6 +96,7 @@ def subject_of(imputer: object, options: Mapping[str, Any] | None) -> Subject:
     return Subject(
         name,
         lambda table, m, rng: impute(table, model=model, m=m, rng=rng, progress=False, **given),
+        is_sampled_by_pmi=True,
     )
 
 

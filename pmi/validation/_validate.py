@@ -7,11 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from pmi._errors import PmiError, check_count, listing, suggestion
+from pmi._errors import PmiError, check_count, listing, suggestion, warn
 from pmi._parallel import Workers
 from pmi._progress import progress_bar
 from pmi._random import resolve_seed
 from pmi._typing import PathLike, Seed
+from pmi._version import __version__
 from pmi.analyses._protocol import Analysis
 from pmi.inference._binding import refuse_options
 from pmi.validation._built_in import BUILT_IN
@@ -120,15 +121,27 @@ def scenario_of(scenario: object, analysis: Any, family: str | None) -> Scenario
     return Scenario(scenario, analysis, family=family)
 
 
+def _check_resumable(design: Design, journal: Journal, saved: Record) -> None:
+    """The name of an imputer says nothing of its code, but its results do."""
+    again = design(saved["number"])
+    if close({**again, "warnings": None}, {**saved, "warnings": None}):
+        return
+    same_data = all(close(again.get(key), saved.get(key)) for key in ("data", "complete"))
+    if not (same_data and design.subject.is_sampled_by_pmi and journal.version != __version__):
+        raise journal.mismatch("another imputer or scenario, or one that ignores its rng")
+    warn(
+        f"{journal.path} was begun by another release of pmi, whose imputations differ. Its "
+        "replications are kept, so the result describes both releases. To judge this one alone, "
+        "name another file."
+    )
+
+
 def _run(
     design: Design, count: int, workers: Workers, journal: Journal | None, progress: bool | None
 ) -> list[Record]:
     records = {n: r for n, r in journal.records.items() if n < count} if journal else {}
     if journal and records:
-        # The name of an imputer says nothing of its code, but its results do.
-        number = min(records)
-        if not close(*({**r, "warnings": None} for r in (design(number), records[number]))):
-            raise journal.mismatch("another imputer or scenario, or one that ignores its rng")
+        _check_resumable(design, journal, records[min(records)])
     waiting = [number for number in range(count) if number not in records]
     with progress_bar(progress) as bar, contextlib.closing(workers.run(design, waiting)) as results:
         task = bar.add_task("Validating", total=count, completed=len(records))

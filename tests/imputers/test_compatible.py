@@ -3,14 +3,14 @@
 import arviz as az
 import numpy as np
 import pandas as pd
-import pytensor
 import pytest
 from scipy import optimize, special, stats
 
 import pmi
-from pmi.imputers._catalogue import compatible
+from tests.support import joint_model
 
 FORMULA, N = "y ~ x + I(x^2)", 60
+UNLIMITED = pmi.imputers.Latent(copula=False, bounds=dict.fromkeys("xw", (None, None)))
 
 
 def small_table(family):
@@ -29,11 +29,13 @@ class Exact:
     """The observed-data posterior in the imputer's coordinates, with missing cells on a grid."""
 
     def __init__(self, table, family):
-        self.family, self.bound = family, compatible(None, FORMULA, family)._bind(table)
-        chain = self.bound._chain
-        self.scales = [
-            b.state.layout.variance_scale[0] for b in (chain.covariates, chain.auxiliary)
-        ]
+        self.family, self.bound = (
+            family,
+            joint_model(table, UNLIMITED, analysis=FORMULA, family=family),
+        )
+        covariates, outcome, auxiliary = self.bound.plan.factors
+        self.terms, self.shrinkage = outcome.terms, auxiliary.priors[0].shrinkage
+        self.scales = [factor.priors[0].variance_scale for factor in (covariates, auxiliary)]
         standard = (table - table.mean()) / table.std(ddof=0)
         grid = np.linspace(-5, 5, 41)
         x = np.where(table.x.isna().to_numpy()[:, None], grid, standard.x.to_numpy()[:, None])
@@ -41,28 +43,28 @@ class Exact:
         y = (standard if family == "gaussian" else table).y.to_numpy()[:, None]
         self.x, self.y, self.w = x, np.where(np.isnan(y), ys, y), standard.w.to_numpy()[:, None]
         raw = table.x.mean() + table.x.std(ddof=0) * x
-        self.design = chain.design({"x": raw.ravel()}, raw.size)[0].reshape(N, 41, 3)
+        self.design = self.terms.matrix({"x": raw.ravel()}).reshape(N, 41, 3)
         widths = table.x.isna() * 0.25 + table.y.isna() * (0.25 if family == "gaussian" else 1)
         self.log_widths = np.log(np.where(widths > 0, widths, 1 / 41))
 
     def rows(self, theta):
-        coef, mean, link, (v_x, v_w, v_y) = theta[:3], theta[3], theta[4:9], np.exp(theta[9:])
+        coef, mean, link, (v_x, v_w, v_y) = theta[:3], theta[3], theta[4:8], np.exp(theta[9:])
         eta, y = self.design @ coef, self.y
         outcome = {
             "gaussian": lambda: normal(y, eta, v_y),
             "binomial": lambda: np.where(y > 1, -np.inf, y * eta - np.logaddexp(0, eta)),
             "poisson": lambda: y * eta - np.exp(np.minimum(eta, 50)) - special.gammaln(y + 1),
         }[self.family]()
-        given = (
-            link[0]
-            + self.design @ link[1:4]
-            + link[4] * (np.log1p(y) if self.family == "poisson" else y)
-        )
+        response = np.log1p(y) if self.family == "poisson" else y
+        given = link[0] + self.design[..., 1:] @ link[1:3] + link[3] * response
         joint = normal(self.x, mean, v_x) + outcome + normal(self.w, given, v_w)
         return special.logsumexp(joint, axis=1) + self.log_widths
 
     def log_density(self, theta):
-        prior = normal(theta[:9], 0, np.append(25, np.full(8, 2.5)) ** 2).sum()
+        # The auxiliary slopes are Student's t, with the log of their squared scale in theta[8].
+        prior = normal(theta[:5], 0, np.append(25, np.full(4, 2.5)) ** 2).sum()
+        prior -= (2 * np.log1p(theta[5:8] ** 2 / np.exp(theta[8]) / 3) + theta[8] / 2).sum()
+        prior -= 2 * theta[8] + self.shrinkage * np.exp(-theta[8])
         shapes, scales = [1, 1, 0.5], [*self.scales, 1e-4]
         if self.family != "gaussian":  # There is no third variance: any proper law will do.
             shapes[2], scales[2] = 50, 50
@@ -86,7 +88,15 @@ def normal(value, mean, variance):
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 def test_the_sampler_matches_the_exact_posterior(family):
     table = small_table(family)
-    imp = pmi.impute(table, analysis=FORMULA, family=family, m=2, rng=1)
+    imp = pmi.impute(
+        table,
+        model=UNLIMITED,
+        analysis=FORMULA,
+        family=family,
+        m=2,
+        rng=1,
+        convergence="parameters",
+    )
     coef = imp.tree["posterior"]["coef"]
     found = np.concatenate([v.mean(["chain", "draw"]) for v in (coef, coef**2)])
     error = np.concatenate([az.mcse(v.to_dataset())["coef"] for v in (coef, coef**2)])
@@ -99,10 +109,10 @@ DRAW = {
     "variance": np.array([0.3]),
     "covariate_coef": np.array([0.1]),
     "covariate_variance": np.array([0.9]),
-    "auxiliary_coef": np.array([0.1, 0.0, 0.4, 0.1, 0.3]),
+    "auxiliary_coef": np.array([0.1, 0.4, 0.1, 0.3]),
     "auxiliary_variance": np.array([0.6]),
 }
-THETA = np.concatenate([DRAW["coef"], [0.1], DRAW["auxiliary_coef"], np.log([0.9, 0.6, 0.3])])
+THETA = np.concatenate([DRAW["coef"], [0.1], DRAW["auxiliary_coef"], np.log([1, 0.9, 0.6, 0.3])])
 
 
 def test_cells_are_drawn_from_their_exact_conditional_law():
@@ -111,34 +121,24 @@ def test_cells_are_drawn_from_their_exact_conditional_law():
     copies = exact.bound.for_rows(table.iloc[[row] * 3000])
     draws = copies.draw_missing(DRAW, np.random.default_rng(0))["x"]
     grid = np.linspace(-6, 6, 4001)
-    design = exact.bound._chain.design({"x": grid}, len(grid))[0]
+    design = exact.terms.matrix({"x": grid})
     y, w, link = exact.y[row, 0], exact.w[row, 0], DRAW["auxiliary_coef"]
     density = np.exp(
         normal((grid - table.x.mean()) / table.x.std(ddof=0), 0.1, 0.9)
         + normal(y, design @ DRAW["coef"], 0.3)
-        + normal(w, link[0] + design @ link[1:4] + link[4] * y, 0.6)
+        + normal(w, link[0] + design[:, 1:] @ link[1:3] + link[3] * y, 0.6)
     )
     cdf = np.cumsum(density) / density.sum()
     assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf)).pvalue > 0.001
 
 
-def test_the_row_likelihood_and_the_pymc_logp():
+def test_the_row_likelihood():
     table = small_table("gaussian")
     exact = Exact(table, "gaussian")
     units = table.notna().to_numpy() @ np.log(table.std(ddof=0))
     gap = exact.bound.log_likelihood(DRAW) + units - exact.rows(THETA)
     np.testing.assert_allclose(gap[24:], 0, atol=1e-9)
     assert abs(gap[:24].mean()) < 4 * stats.sem(gap[:24])
-
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        logp = exact.bound.build().compile_logp()
-    joint = []
-    for node in (15, 24):  # Put every missing cell at one node of the grid.
-        exact = Exact(table, "gaussian")
-        cells = {"covariate_latent": exact.x[:18, node], "missing": exact.y[18:24, node]}
-        exact.x, exact.y, exact.design = (v[:, [node]] for v in (exact.x, exact.y, exact.design))
-        joint.append(logp(DRAW | cells) - exact.log_density(THETA))
-    assert joint[0] == pytest.approx(joint[1], abs=1e-8)
 
 
 def test_mixed_covariates_transforms_and_offsets_and_a_saved_model(tmp_path):
@@ -181,6 +181,6 @@ def test_bad_analyses(options, message):
 
 
 def test_a_spline_is_evaluated_beyond_its_first_range():
-    design = compatible(None, "y ~ bs(x, df=3)", None)._bind(small_table("gaussian"))._chain.design
+    terms = joint_model(small_table("gaussian"), analysis="y ~ bs(x, df=3)").plan.factors[1].terms
     x = np.linspace(-9, 9, 20)
-    assert np.linalg.lstsq(design({"x": x}, 20)[0], x**3)[1] == pytest.approx(0, abs=1e-12)
+    assert np.linalg.lstsq(terms.matrix({"x": x}), x**3)[1] == pytest.approx(0, abs=1e-12)

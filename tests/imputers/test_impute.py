@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import pmi
-from pmi.imputers._joint_normal._normal_gibbs import NormalGibbs
+from pmi.imputers._factors._collapsed_normal._gibbs import NormalGibbs
 from tests.support import complete_table
 
 
@@ -77,7 +77,7 @@ def test_results_follow_a_change_of_units(table):
 
 def test_arviz_reads_the_tree_and_labels_it_rightly(table):
     table = table.assign(x=table.x.mask(table.y.isna()), y=table.y.mask(table.x.isna()))
-    summary = az.summary(pmi.impute(table, rng=1).tree, round_to="none")
+    summary = az.summary(pmi.impute(table, convergence="parameters", rng=1).tree, round_to="none")
     assert (summary.r_hat <= 1.01).all()
     assert (summary.ess_bulk >= 400).all()
     for name in "xy":
@@ -119,7 +119,7 @@ def test_slow_chains_run_longer_and_are_spaced_by_their_autocorrelation():
         assert "NOT converged" in repr(pmi.impute(table, rng=1, max_sweeps=200))
 
 
-@pytest.mark.parametrize("at_sweep", [3, 700, 1900])
+@pytest.mark.parametrize("at_sweep", [3, 200, 600])
 def test_ctrl_c_stops_the_run(table, monkeypatch, at_sweep):
     sweep, calls = NormalGibbs.sweep, iter(range(10**6))
 

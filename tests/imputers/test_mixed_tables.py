@@ -7,6 +7,7 @@ from scipy import stats
 
 import pmi
 from pmi.imputers import Categorical, Latent, Normal
+from tests.support import joint_model
 
 
 def mixed_table(n=200, seed=0):
@@ -142,13 +143,15 @@ def test_the_categorical_imputer_matches_its_conjugate_posterior():
 
 def test_the_categorical_logp_and_row_likelihood():
     import pytensor
+    from pymc.model.transform.conditioning import remove_value_transforms
 
     table = pd.DataFrame({"a": ["x", "x", "y", None], "b": ["u", None, "v", "v"]})
     point = {"probability": np.array([0.1, 0.2, 0.3, 0.4])}
     rows = np.log([0.1, 0.3, 0.4, 0.6])
-    np.testing.assert_allclose(Categorical()._bind(table).log_likelihood(point), rows)
+    np.testing.assert_allclose(joint_model(table, Categorical()).log_likelihood(point), rows)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        logp = Categorical().build(table).compile_logp()(point)
+        model = remove_value_transforms(Categorical().build(table))
+        logp = model.compile_logp()(point)
     assert logp == pytest.approx(
         rows.sum() + stats.dirichlet([0.5] * 4).logpdf(point["probability"])
     )

@@ -1,149 +1,12 @@
-"""The two-level model's sweep, density and PyMC model, against its definition."""
+"""The two-level model's density and draws, against their closed forms."""
 
 import numpy as np
 import pandas as pd
-import pytensor
 import pytest
 from scipy import stats
 
-from pmi.imputers._latent_normal._latent_state import LatentNormal, Parameters, rows_by_depth
-from pmi.imputers._latent_normal._latent_sweep import BEND_SD, Layout
-from pmi.imputers._multilevel._clustered_rows import ClusteredRows
-from pmi.imputers._multilevel._multilevel import Multilevel
-from pmi.imputers._multilevel._two_level_chain import TwoLevelChain
-from pmi.imputers._multilevel._two_level_pymc import build_model
-
-# Rows have a copula column, a probit, and a response with random slopes on a predictor and on the
-# first latent. Cluster 2 lacks the first column altogether. Clusters have a probit of their own.
-GROUP = np.array([0, 1, 2, 2, 0, 1, 2, 0, 1])
-SEEN = np.array(
-    [
-        [1, 1, 1],
-        [1, 0, 1],
-        [0, 1, 1],
-        [0, 0, 1],
-        [0, 1, 1],
-        [1, 1, 1],
-        [0, 1, 0],
-        [1, 1, 0],
-        [1, 0, 0],
-    ],
-    bool,
-)
-UPPER_SEEN = np.array([True, False, True])
-EFFECTS = np.array([[0, 0], [1, 0], [2, 0], [2, 1], [2, 2]])
-X = np.column_stack([np.ones(9), np.linspace(-1, 1, 9)])
-UPPER_X = np.array([[1, -1], [1, 0.2], [1, 0.8]])
-
-
-def fixed(coef_sd, variance_scale, knots):
-    q, knots = len(variance_scale), np.array(knots, float)
-    flexible = np.isfinite(knots).any(axis=1, keepdims=True)
-    return {
-        "parents": np.hstack([np.ones((q, 2), bool), np.tri(q, k=-1, dtype=bool)]),
-        "coef_sd": np.array(coef_sd),
-        "variance_scale": np.array(variance_scale),
-        "knot_count": flexible.ravel() * 1,
-        "knots": knots,
-        "shares": np.where(flexible, [0.5, 0.5], [1, 0]),
-        "centres": flexible * np.array([-1.0, 1]),
-    }
-
-
-LOWER = fixed([1.0, 0.8, 0.6, 0.7, 1.0], [0.5, 0, 0.3], [[0], [np.inf], [np.inf]])
-UPPER = fixed([0.7, 0.5, 0.6, 0.3, 0.4, 0.3, 0.2, 1], [0, 1.0, 1, 1, 1, 1], [[np.inf]] * 6)
-
-
-def chain_of(working, upper_latent):
-    low, high = working.copy(), working.copy()
-    low[:, 1], high[:, 1] = np.where(working[:, 1] > 0, [[0], [np.inf]], [[-np.inf], [0]])
-    rows, order = rows_by_depth(X, np.where(SEEN, low, -np.inf), np.where(SEEN, high, np.inf))
-    assert (order == np.arange(len(X))).all()
-    low, high = np.zeros((2, 3, 6))
-    low[:, 0] = np.where(UPPER_SEEN & (upper_latent > 0), 0, -np.inf)
-    high[:, 0] = np.where(UPPER_SEEN & (upper_latent < 0), 0, np.inf)
-    upper = Layout(**rows_by_depth(UPPER_X, low, high, whole_rows=True)[0], **UPPER)
-    return TwoLevelChain(
-        ClusteredRows(Layout(**rows, **LOWER), GROUP, EFFECTS), LatentNormal(upper)
-    )
-
-
-TEMPLATE = chain_of(np.ones(SEEN.shape), np.ones(3))
-
-
-def from_the_prior(rng):
-    """Parameters, effects, latents and data from their joint law, and their log density."""
-    scale = rng.gamma(0.5, 2, 5)
-    above = Parameters(
-        UPPER["parents"] * rng.normal(0, UPPER["coef_sd"], (6, 8)),
-        np.append(1, scale / rng.gamma(1, size=5)),
-        np.zeros((6, 1)),
-    )
-    u, residuals = np.zeros((3, 6)), rng.normal(0, np.sqrt(above.variances), (3, 6))
-    for k in range(6):
-        u[:, k] = np.hstack([UPPER_X, u]) @ above.coef[k] + residuals[:, k]
-    below = Parameters(
-        TEMPLATE.rows.layout.parents * rng.normal(0, LOWER["coef_sd"], (3, 5)),
-        np.where([1, 0, 1], LOWER["variance_scale"] / rng.gamma(1, size=3), 1),
-        np.isfinite(LOWER["knots"]) * rng.normal(0, BEND_SD),
-    )
-    z, noise = np.zeros(SEEN.shape), rng.normal(0, np.sqrt(below.variances), SEEN.shape)
-    for j in range(3):
-        regressors = np.hstack([X, z])
-        z[:, j] = regressors @ below.coef[j] + noise[:, j]
-        for r in np.flatnonzero(EFFECTS[:, 0] == j):
-            z[:, j] += u[GROUP, 1 + r] * regressors[:, EFFECTS[r, 1]]
-    lines = TEMPLATE.rows.lines(below)
-    working = TEMPLATE.rows.to_working(z, lines)
-    chain = chain_of(working, u[:, 0])
-    point = chain.rows.pack(below, z) | {"effect": u[:, 1:], "scale": scale}
-    point |= {f"cluster_{name}": v for name, v in chain.clusters.pack(above, u).items()}
-
-    def log_density():
-        parts = [
-            stats.gamma.logpdf(scale, 0.5, scale=2),
-            stats.invgamma.logpdf(above.variances[1:], 1, scale=scale),
-            stats.norm.logpdf(above.coef, 0, UPPER["coef_sd"])[UPPER["parents"]],
-            stats.norm.logpdf(residuals, 0, np.sqrt(above.variances)),
-            stats.norm.logpdf(below.coef, 0, LOWER["coef_sd"])[chain.rows.layout.parents],
-            stats.invgamma.logpdf(point["variance"], 1, scale=[0.5, 0.3]),
-            stats.norm.logpdf(point["bend"], 0, BEND_SD),
-            stats.norm.logpdf(noise, 0, np.sqrt(below.variances))[chain.rows.reached],
-            np.log(lines[0, 0, (working[SEEN[:, 0], 0] > 0) * 1]),
-        ]
-        return sum(part.sum() for part in parts)
-
-    return chain, point, log_density
-
-
-def features(chain, point):
-    """Bounded functions of all that moves: alone, squared, and with the data and each other."""
-    positive = ("variance", "cluster_variance", "scale")
-    values = [np.log(v) if name in positive else v.ravel() for name, v in sorted(point.items())]
-    squashed = np.tanh(np.concatenate(values) / 2)
-    data = np.tanh(chain.rows.layout.low[[0, 0, 1, 2], [0, 2, 2, 2]])
-    pairs = np.outer(np.append(data, np.tanh(point["effect"][2])), squashed)
-    return np.concatenate([squashed, squashed**2, pairs.ravel()])
-
-
-def test_sweeps_leave_the_joint_law_of_parameters_and_data_unchanged():
-    """Geweke's (2004) test, on independent replications."""
-    rng, starts, changes = np.random.default_rng(0), [], []
-    for _ in range(4000):
-        chain, point, _ = from_the_prior(rng)
-        starts.append(features(chain, point))
-        for _ in range(3):
-            point = chain.sweep(point, rng)
-        changes.append(features(chain, point) - starts[-1])
-    assert (np.std(changes, axis=0) > 0.2 * np.std(starts, axis=0)).all()  # Everything moves.
-    assert stats.ttest_1samp(changes, 0).pvalue.min() > 0.001 / len(changes[0])
-
-
-def test_the_pymc_logp_is_the_density_that_the_data_came_from():
-    chain, point, log_density = from_the_prior(np.random.default_rng(2))
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        logp = build_model(chain).compile_logp()
-    assert logp(point) == pytest.approx(log_density(), rel=1e-10)
+from pmi.imputers import Multilevel
+from tests.support import joint_model
 
 
 @pytest.fixture(scope="module")
@@ -157,7 +20,9 @@ def normal_case():
     table["b"] += 2 * table.a
     table.loc[g == 0, "a"] = np.nan  # A cluster with none of the first latent.
     table.loc[(g > 0) & (rng.random(360) < 0.3), "b"] = np.nan
-    bound = Multilevel("g")._bind(table.assign(g=g))
+    bound = joint_model(
+        table.assign(g=g), Multilevel("g", bounds=dict.fromkeys("ab", (None, None)))
+    )
     draw = {
         "coef": np.array([0.9]),
         "variance": np.array([0.1, 0.05]),

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pmi
-from pmi.imputers._joint_normal._normal_gibbs import unpack
+from tests.support import joint_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is never negative")
 
@@ -56,7 +56,9 @@ def exact_draws(table, count=400_000):
 
 def posterior(table, sampler, m=1500):
     """A large m asks for a large effective sample."""
-    imp = pmi.impute(table, model=pmi.imputers.Normal(sampler=sampler), m=m, rng=1)
+    imp = pmi.impute(
+        table, model=pmi.imputers.Normal(sampler=sampler), m=m, rng=1, convergence="parameters"
+    )
     assert imp.provenance["convergence"]["sampler"] == sampler
     return imp.tree["posterior"].to_dataset()
 
@@ -114,10 +116,11 @@ def test_logp_is_the_observed_data_posterior(ridge):
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         logp = pmi.imputers.Normal(ridge=ridge).build(table).compile_logp()
 
-    scale = pmi.imputers.Normal(ridge=ridge)._bind(table)._data.prior_scale
+    scale = np.array(pmi.imputers.Normal(ridge=ridge)._plan(table).factors[0].prior_scale)
 
     def by_hand(point):
-        root = unpack(point["cholesky"], 3)
+        root = np.diag(np.exp(point["cholesky"][:3]))
+        root[np.tril_indices(3, -1)] = point["cholesky"][3:]
         covariance, total = root @ root.T, 0.0
         for x, y in zip(standard[:, 0], standard[:, 1:], strict=True):
             if (seen := ~np.isnan(y)).any():
@@ -134,7 +137,7 @@ def test_logp_is_the_observed_data_posterior(ridge):
 
 def test_log_likelihood_and_replicates_are_in_the_tables_units():
     table = monotone_table()
-    bound = pmi.imputers.Normal()._bind(table)
+    bound = joint_model(table, pmi.imputers.Normal())
     draw = {"mean": np.array([150, 1.0]), "coef": np.array([[5], [0.1]])}
     draw |= {"sd": np.array([20, 0.3]), "corr": np.array([0.6])}
     means = draw["mean"] + np.outer(table.x - table.x.mean(), draw["coef"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pmi.imputers._joint_normal._patterns import CompressedRows, PatternRows
+from pmi.imputers._factors._collapsed_normal._patterns import CompressedRows, PatternRows
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def test_conditional_mean_and_log_density(problem):
 
 def test_compressed_cross_products_have_the_law_of_the_full_ones(problem):
     rows, _, coef, covariance = problem
-    precision, compressed = np.linalg.inv(covariance), CompressedRows(rows)
+    precision, compressed = np.linalg.inv(covariance), CompressedRows(rows, np.eye(2))
     assert len(compressed.rows.x) < len(rows.x) / 3
     rng, count = np.random.default_rng(1), 4000
 
@@ -52,5 +52,8 @@ def test_compressed_cross_products_have_the_law_of_the_full_ones(problem):
     noise = rng.standard_normal((count, rows.missing_cells))
     tables = (np.hstack([rows.x, completed(rows, coef, precision, z)]) for z in noise)
     full = np.array([product(table) for table in tables])
-    short = [product(compressed.draw(coef, precision, rng)) for _ in noise]
+    short, table = [], compressed.rows.table.copy()
+    for _ in noise:
+        compressed.draw(coef, precision, table, rng)
+        short.append(product(table))
     assert stats.ks_2samp(full, np.array(short)).pvalue.min() > 0.001 / full.shape[1]

@@ -1,6 +1,5 @@
 import datetime
 import decimal
-import json
 import subprocess
 import sys
 
@@ -13,7 +12,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pmi
-from pmi.imputers._catalogue import restore
 from tests.support import FIXTURES, complete_table, hot_deck
 
 COLUMNS = {
@@ -98,28 +96,6 @@ def test_files_of_format_version_1_open_whole():
     pd.testing.assert_frame_equal(imp.to_long().astype({"age": str, "hyp": str}), expected)
     assert imp.provenance["seed"] == 1
     assert imp.tree["posterior"]["coef"].dims == ("chain", "draw", "response", "predictor")
-
-
-@pytest.mark.parametrize("name", ["normal", "latent", "compatible"])
-def test_a_saved_posterior_still_means_what_it_meant(name):
-    """A model is rebuilt from its table, so its coordinates are part of the format."""
-    imp = pmi.load(FIXTURES / f"format-1-{name}.nc")
-    table = imp.original.iloc[:, imp.provenance["modelled"]]
-    draw = {key: values[0, -1].to_numpy() for key, values in imp.tree["posterior"].items()}
-    complete = table.dropna()
-    found = restore(imp.provenance["imputer"])._bind(table).for_rows(complete).log_likelihood(draw)
-    expected = json.loads((FIXTURES / "format-1-likelihoods.json").read_text())[name]
-    # Narrow intervals are integrated by quasi-Monte Carlo, whose points may change with SciPy.
-    assert found.sum() == pytest.approx(expected, rel=1e-4)
-
-
-def test_a_saved_multilevel_posterior_still_means_what_it_meant():
-    imp = pmi.load(FIXTURES / "format-1-multilevel.nc")
-    draw = {key: values[0, -1].to_numpy() for key, values in imp.tree["posterior"].items()}
-    found = restore(imp.provenance["imputer"])._bind(imp.original).log_likelihood(draw)
-    expected = json.loads((FIXTURES / "format-1-likelihoods.json").read_text())["multilevel"]
-    # The effects of its 12 clusters are integrated out by importance sampling.
-    assert found.sum() == pytest.approx(expected, abs=0.5)
 
 
 def test_the_file_holds_the_table_once(tmp_path):

@@ -238,3 +238,22 @@ def test_pmis_imputers_and_model_functions_are_called_through_impute(capsys):
 def test_refusals(arguments, options, message):
     with pytest.raises(pmi.PmiError, match=message):
         pmi.validate(*arguments, **options)
+
+
+def test_checkpoints_of_format_version_1_resume(tmp_path):
+    def hot_deck(table, m, rng):
+        return [
+            table.apply(lambda c: c.mask(c.isna(), rng.choice(c.dropna(), len(c))))
+            for _ in range(m)
+        ]
+
+    def resumed(imputer, name):
+        saved, path = (FIXTURES / name).read_text(), tmp_path / name
+        path.write_text(saved)
+        result = pmi.validate(imputer, "linear", replications=3, checkpoint=path)
+        assert path.read_text().startswith(saved)
+        assert path.read_text().count("\n") == 1 + result.replications == 4
+
+    resumed(hot_deck, "format-1-checkpoint-function.jsonl")
+    with pytest.warns(pmi.PmiWarning, match="another release of pmi.*describes both"):
+        resumed(pmi.imputers.Normal(), "format-1-checkpoint.jsonl")

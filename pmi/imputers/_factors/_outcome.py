@@ -84,7 +84,9 @@ class Outcome(Factor[State, Array]):
 
     def follow(self, state: State, given: Given, rng: np.random.Generator) -> tuple[State, Array]:
         """A missing response is drawn again, so it counts only if a term is undefined."""
-        moved = self._redrawn(State(state.parameters, *self._terms.with_offset(given), state.y), rng)
+        moved = self._redrawn(
+            State(state.parameters, *self._terms.with_offset(given), state.y), rng
+        )
         with np.errstate(all="ignore"):
             new, old = (
                 np.where(self._missing, 0 * self._eta(one), self._log_density(one))
@@ -113,7 +115,9 @@ class Outcome(Factor[State, Array]):
 
     def density_of(self, completion: Array, given: Given) -> Callable[[Draw], Array]:
         x, offset = self._terms.with_offset(given)
-        return lambda draw: self._counted * self._log_density(State({**draw}, x, offset, completion))
+        return lambda draw: (
+            self._counted * self._log_density(State({**draw}, x, offset, completion))
+        )
 
     def log_likelihood(self, draw: Draw, given: Given) -> Array:
         state = self.state_at(draw, given, None)

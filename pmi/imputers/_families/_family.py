@@ -69,7 +69,13 @@ class Family(OfColumn, abc.ABC):
         return self.as_regressor(self.working(column))[:, None]
 
     def update(
-        self, x: Array, offset: Array, y: Array, coef_sd: Array, draw: Draw, rng: np.random.Generator
+        self,
+        x: Array,
+        offset: Array,
+        y: Array,
+        coef_sd: Array,
+        draw: Draw,
+        rng: np.random.Generator,
     ) -> Point:
         """Draw `coef` given the completed rows: a Metropolis step from a t at the mode."""
         prior = np.diag(coef_sd**-2)

@@ -58,10 +58,16 @@ class Gaussian(Family):
         import pymc as pm
 
         variance = pm.InverseGamma("variance", VARIANCE_SHAPE, VARIANCE_SCALE, dims="response")
-        return pm.Normal.dist(eta, pm.math.sqrt(variance))
+        return pm.Normal.dist(eta, pm.math.sqrt(variance[0]))
 
     def update(
-        self, x: Array, offset: Array, y: Array, coef_sd: Array, draw: Draw, rng: np.random.Generator
+        self,
+        x: Array,
+        offset: Array,
+        y: Array,
+        coef_sd: Array,
+        draw: Draw,
+        rng: np.random.Generator,
     ) -> Point:
         """Draw `coef` from its normal conditional, and the variance from its inverse gamma one."""
         variance = draw["variance"][0]

@@ -46,7 +46,7 @@ def decode(value: Any) -> Any:
         case list():
             return tuple(decode(item) for item in value)
         case {"type": name, **fields}:
-            return _CLASSES[name](**{key: decode(content) for key, content in fields.items()})
+            return _CLASSES[name](**{str(key): decode(content) for key, content in fields.items()})
         case {"array": numbers}:
             return np.array(numbers, dtype=float)
         case {"pairs": pairs}:

@@ -161,13 +161,13 @@ class Numeric(Margin):
             spiked[(t >= start) & (t <= start + width)] = spike
             t = t - np.clip(t - start, 0, width)
         y = self.scale.inverse(self.centre + self.spread * t)
-        if self.thresholds != UNBOUNDED:
-            below, above = self.thresholds
-            y = np.select([y <= below, y >= above], self.bounds, y)
+        censored = [y <= self.thresholds[0], y >= self.thresholds[1]]
         for asymptote in (*self.tails, *self.asymptotes):
             y = asymptote.apply(y)
         if self.grid:
             y = self.grid.nearest(y)
+        if self.thresholds != UNBOUNDED:
+            y = np.select(censored, self.bounds, y)
         if self.spikes:
             y = np.where(np.isnan(spiked), y, spiked)
         return y if self.bounds == UNBOUNDED else np.clip(y, *self.bounds)

@@ -64,7 +64,7 @@ class LatentPlan:
 
     @property
     def latent_regressors(self) -> list[str]:
-        names = []
+        names: list[str] = []
         for margin in self.margins:
             if self.scores[len(names)] and isinstance(margin, Nominal):
                 names += [f"{margin.column}[{margin.levels[k]}]" for k in margin.indicated]

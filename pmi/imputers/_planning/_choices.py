@@ -63,7 +63,9 @@ class CurrentChoices:
         def choose(position: int, may_be_determined: bool) -> Margin:
             name = names[position]
             column, earlier = table[name], set(table).difference(names[position:])
-            copula = None if request.copula is None and name not in linear else name in request.listed
+            copula = (
+                None if request.copula is None and name not in linear else name in request.listed
+            )
             if request.copula is True:
                 copula = is_numeric(column) and column.nunique() > 2
             options = request.transform.get(name), request.bounds.get(name), copula
@@ -92,7 +94,9 @@ class CurrentChoices:
         return *linear_predictors(complete, commonest_first=True), *logs
 
 
-def linear_predictors(complete: pd.DataFrame, *, commonest_first: bool = False) -> tuple[Predictor, ...]:
+def linear_predictors(
+    complete: pd.DataFrame, *, commonest_first: bool = False
+) -> tuple[Predictor, ...]:
     """Standardise each number, and centre the indicators of each categorical column.
 
     The first level has no indicator. Shrinkage draws the others toward it.

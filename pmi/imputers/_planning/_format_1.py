@@ -78,7 +78,7 @@ class _Format1Choices:
             is_few = len(counts) == 2 or (len(counts) <= min(10, len(y) // 3) and is_whole)
             if is_few and not (y.min() == 0 and len(counts) > 5 and counts[-1] < 0.02 * len(y)):
                 return _of_levels(column, True)
-            is_near_zero = y.min() >= 0 and y.mean() < 3.1 * y.std()
+            is_near_zero = bool(y.min() >= 0 and y.mean() < 3.1 * y.std())
             copula = request.copula is None and not linear and is_near_zero
 
         scale = TRANSFORMS[transform] if transform else Identity()

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,13 +92,18 @@ def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
         factors.insert(0, block)
         description += f" Latent normal incomplete covariates: {described(own, table)}."
     if own := margins[len(incomplete) :]:
-        adaptive = dict.fromkeys(("prune", "shrink", "by_value"), choices.adaptive)
+        adaptive: dict[str, Any] = dict.fromkeys(("prune", "shrink", "by_value"), choices.adaptive)
         block = _priors.latent_plan(own, (design, family), sample, prefix="auxiliary_", **adaptive)
         factors.append(block)
         description += f" Latent normal auxiliary columns: {described(own, table)}."
         bent = curved(block)
     products = [
-        tuple(labels[n] for f in term.factors if f in terms.readings for n in terms.readings[f].columns)
+        tuple(
+            labels[n]
+            for f in term.factors
+            if f in terms.readings
+            for n in terms.readings[f].columns
+        )
         for term in terms.formula
     ]
     declared = list(dict.fromkeys([*((name,) for name in table), *filter(None, products)]))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,7 @@ def choose(
         return _of_levels(column, ordered=getattr(column.dtype, "ordered", False))
     distinct, counts = np.unique(as_floats(column.dropna()), return_counts=True)
     # The values of a rating scale each recur. Counts thin out upward, so larger ones could occur.
-    is_rating = len(distinct) <= min(_MOST_ORDINAL_VALUES, counts.sum() // 3)
+    is_rating = len(distinct) <= min(_MOST_ORDINAL_VALUES, int(counts.sum()) // 3)
     is_count = distinct[0] == 0 and len(distinct) > 5 and counts[-1] < 0.02 * counts.sum()
     if not (transform or copula) and (len(distinct) == 2 or (is_rating and not is_count)):
         # A probit's noise would shrink to nothing, and its chains stall, where a sum determines it.
@@ -91,7 +92,7 @@ def with_knots[M: Margin](margin: M, column: pd.Series, knots: Array) -> M:
     below = np.searchsorted(np.sort(typical), points[:-1], "right") / len(typical)
     parts = math.sqrt(math.pi) * below * (1 - below) * np.diff(points)
     weights = np.bincount(np.searchsorted(knots, points[:-1], "right"), parts, len(counts))
-    fields = {"knots": knots, "shares": shares, "centres": centres, "weights": weights}
+    fields: Any = {"knots": knots, "shares": shares, "centres": centres, "weights": weights}
     return dataclasses.replace(margin, **{name: tuple(values) for name, values in fields.items()})
 
 
@@ -119,7 +120,7 @@ def _numeric(
     copula: bool | None,
 ) -> Margin:
     values = np.repeat(distinct, counts)
-    mean, sd = values.mean(), values.std()
+    mean, sd = float(values.mean()), float(values.std())
     if transform:
         scale = TRANSFORMS[transform]
         Numeric(column=column.name, centre=0, spread=1, scale=scale).checked(column)
@@ -152,9 +153,11 @@ def _numeric(
         grid=grid,
         rounded=rounded,
         declared=bounds or UNBOUNDED,
-        tails=() if transform else _tails(distinct, sd, reach, (floor, ceiling)),
+        tails=()
+        if transform
+        else _tails(_support.without_far_ends(values), reach, (floor, ceiling)),
     )
-    margin = _with_sides(margin, floor, ceiling, distinct, counts, censor=not is_determined)
+    margin = _with_sides(margin, floor, ceiling, distinct, censor=not is_determined)
     # A censored value counts at its threshold, so that a far-off code does not set the scale.
     scaled = scale.forward(np.clip(values, *margin.thresholds))
     margin = dataclasses.replace(margin, centre=scaled.mean(), spread=scaled.std())
@@ -192,11 +195,11 @@ def _declared_sides(bounds: tuple[float, float] | None, transform: str | None) -
 
 
 def _tails(
-    distinct: Array, sd: float, reach: tuple[float, float], sides: Sequence[_Side]
+    values: Array, reach: tuple[float, float], sides: Sequence[_Side]
 ) -> tuple[Asymptote, ...]:
     """Hold the draws near the observed range, widened to the `reach` of strong predictors."""
-    ends = min(distinct[0], reach[0]), max(distinct[-1], reach[1])
-    width, tails = max(ends[1] - ends[0], 4 * sd), []
+    ends = min(values[0], reach[0]), max(values[-1], reach[1])
+    width, tails = max(ends[1] - ends[0], 4 * values.std()), []
     for sign, end, side in zip((-1, 1), ends, sides, strict=True):
         edge, limit = (end + sign * share * width for share in _TAIL)
         if sign * limit < side.bound and not (side.is_declared and side.is_reached):
@@ -219,7 +222,7 @@ def _ceiling(distinct: Array, counts: Array, goes_beyond: bool) -> _Side:
         return _Side(greatest)
     if goes_beyond:
         return _Side()
-    is_scale_top = distinct[0] >= 0 and greatest in (1, 10, 100)
+    is_scale_top = distinct[0] >= 0 and greatest in _support.TOPS_OF_SCALES
     if is_scale_top or _support.ends_abruptly(counts):
         return _Side(greatest)
     # Values that come near 1 or 100 and stop short are taken for proportions or percentages.
@@ -236,7 +239,7 @@ def _has_short_tail(values: Array) -> bool:
 
 
 def _with_sides(
-    margin: Numeric, floor: _Side, ceiling: _Side, distinct: Array, counts: Array, *, censor: bool
+    margin: Numeric, floor: _Side, ceiling: _Side, distinct: Array, *, censor: bool
 ) -> Numeric:
     grid, half = margin.grid, margin.half_step
     bounds, thresholds, asymptotes = [], [], []
@@ -244,14 +247,18 @@ def _with_sides(
         ordered = sign * distinct[::sign]
         edge, bound, threshold = ordered[-1], side.bound, math.inf
         if not side.is_reached:
-            # Far past an edge that is close to its limit, draws would be absurd on a log scale.
-            if bound - edge < counts @ np.abs(distinct - distinct.mean()) / counts.sum() / 2:
-                bound = (edge + bound) / 2
+            # Draws bend in the outer half of the room. If there is little, they bend in the inner
+            # half, since values much nearer the limit would be absurd on a log scale.
+            middle = (edge + bound) / 2
+            is_tight = bound - edge < np.abs(distinct - np.median(distinct)).mean()
+            start, limit = (edge, middle) if is_tight else (middle, bound)
             if isinstance(margin.scale, Identity) or (sign > 0 and not side.is_declared):
-                asymptotes.append(Asymptote(sign * edge, sign * bound))
+                asymptotes.append(Asymptote(sign * start, sign * limit))
             bound = side.bound - grid.step / 2 if grid else side.bound
         if grid and math.isfinite(bound):
-            bound = max(sign * grid.within(*sorted([sign * bound, -sign * math.inf]))[sign > 0], edge)
+            bound = max(
+                sign * grid.within(*sorted([sign * bound, -sign * math.inf]))[sign > 0], edge
+            )
         if side.is_reached and (censor or side.is_declared) and math.isfinite(bound):
             empty = _support.empty_stretch(ordered) if edge == bound else 0.0
             threshold = bound - half

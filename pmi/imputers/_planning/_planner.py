@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,8 @@ from pmi._errors import PmiError, counted, listing, warn
 from pmi.data._columns import check_columns, is_numeric, observed_levels
 from pmi.data._provenance import Declared
 from pmi.imputers._plan._margins import Margin, Numeric
-from pmi.imputers._plan._plan import CategoricalPlan, Plan, with_constants
+from pmi.imputers._plan._plan import CategoricalPlan, LatentPlan, Plan, TwoLevelPlan, with_constants
+from pmi.imputers._plan._predictors import Indicators, Predictor
 from pmi.imputers._plan._scales import Identity
 from pmi.imputers._planning import _choices, _independent_rows, _normal
 from pmi.imputers._planning._choices import Choices, CurrentChoices
@@ -43,7 +44,8 @@ def plan_latent(table: pd.DataFrame, request: Request, *, or_simpler: bool = Fal
         simpler = _normal_if_suited(table, margins) if or_simpler else None
         plan = simpler or _independent_rows.latent(table, margins, choices)
     if plan.factors and not isinstance(plan.factors[0], CategoricalPlan):
-        _choices.warn_of_unseen_levels(table.drop(columns=[request.cluster], errors="ignore"))
+        coded = [p.column for p in _predictors(plan) if isinstance(p, Indicators)]
+        _choices.warn_of_unseen_levels(table.loc[:, table.isna().any() | table.columns.isin(coded)])
         _warn_of_unseen_pairs(table, "is taken to be zero")
     if not constants:
         return plan
@@ -52,6 +54,14 @@ def plan_latent(table: pd.DataFrame, request: Request, *, or_simpler: bool = Fal
     warn(f"{sentence} If a blank means another value, such as 'no', fill that in first.")
     description = f"{plan.description} {sentence}".strip()
     return dataclasses.replace(plan, constants=constants, description=description)
+
+
+def _predictors(plan: Plan) -> Iterator[Predictor]:
+    for factor in plan.factors:
+        if isinstance(factor, TwoLevelPlan):
+            yield from (*factor.row_predictors, *factor.clusters.predictors)
+        elif isinstance(factor, LatentPlan):
+            yield from factor.predictors
 
 
 def assemble(table: pd.DataFrame, request: Request, make_choices: type[Choices]) -> Plan:
@@ -64,7 +74,9 @@ def assemble(table: pd.DataFrame, request: Request, make_choices: type[Choices])
     return _independent_rows.latent(table, _incomplete_margins(table, request, choices), choices)
 
 
-def _incomplete_margins(table: pd.DataFrame, request: Request, choices: Choices) -> tuple[Margin, ...]:
+def _incomplete_margins(
+    table: pd.DataFrame, request: Request, choices: Choices
+) -> tuple[Margin, ...]:
     names = [name for name in choices.order(table) if table[name].hasnans]
     request.check_named(table, names)
     return choices.margins(table, names)

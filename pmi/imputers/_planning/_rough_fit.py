@@ -11,6 +11,7 @@ from pmi._typing import Array
 from pmi.data._columns import as_floats, is_numeric
 from pmi.imputers._plan._margins import Margin, Numeric
 from pmi.imputers._plan._scales import Identity, Log, Scale
+from pmi.imputers._planning import _support
 
 _ROWS = 1500
 _MOST_PREDICTORS = 12
@@ -116,12 +117,14 @@ class ColumnFits:
         self._candidates = Candidates(np.array(columns).reshape(-1, len(sample)).T)
 
     def values(self, name: Hashable) -> Array:
-        return as_floats(self._sample[name])
+        return _support.without_far_ends(as_floats(self._sample[name]))
 
     def fit(self, name: Hashable, scale: Scale = Identity()) -> RoughFit:  # noqa: B008
         if (name, scale) not in self._fits:
             allowed = np.array([owner != name for owner in self._owners], dtype=bool)
-            self._fits[name, scale] = self._candidates.fit(scale.forward(self.values(name)), allowed)
+            self._fits[name, scale] = self._candidates.fit(
+                scale.forward(self.values(name)), allowed
+            )
         return self._fits[name, scale]
 
     def rests_on(self, margin: Margin, others: Collection[Hashable]) -> bool:
@@ -161,7 +164,7 @@ def _candidates(column: pd.Series) -> list[Array]:
         codes = pd.factorize(column)[0]
         commonest = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[:_MOST_LEVELS]
         return [np.where(codes < 0, np.nan, codes == level) for level in commonest]
-    values = as_floats(column)
+    values = _support.without_far_ends(as_floats(column))
     if column.hasnans and is_skewed(column, _VERY_SKEWED):  # Its latent will be nearer its log.
         return [log_of(column).forward(values)]
     if is_skewed(column) or (column.hasnans and column.count() and column.min() > 0):

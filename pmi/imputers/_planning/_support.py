@@ -11,6 +11,8 @@ from pmi.imputers._plan._scales import Grid
 _MOST_DECIMALS = 12
 # A pattern counts if a column with no such pattern would show it less often than this.
 _CHANCE = 0.01
+TOPS_OF_SCALES = (1, 10, 100)
+_FAR = 3
 _MOST_SPIKES = 3
 _SPIKE_SHARE = 0.05
 _FEWEST_IN_SPIKE = 5
@@ -26,7 +28,9 @@ def find_grid(distinct: Array) -> Grid | None:
         positions = np.append(0, np.cumsum(np.rint(gaps / gaps.min())))
         step = (distinct[-1] - distinct[0]) / positions[-1]
         if np.abs(distinct[0] + positions * step - distinct).max() < 0.03 * step:
-            return Grid(float(step), float(distinct[0]), decimals or _MOST_DECIMALS * bool(not unit))
+            return Grid(
+                float(step), float(distinct[0]), decimals or _MOST_DECIMALS * bool(not unit)
+            )
     if decimals is None:
         return None
     whole = np.rint(distinct / unit)
@@ -75,3 +79,16 @@ def empty_stretch(distinct: Array) -> float:
     spacing = (distinct[-2] - distinct[-12]) / 10
     is_wide = gap > max(8 * spacing, 0.1 * (distinct[-1] - distinct[0]))
     return float(gap - spacing / 2) if is_wide else 0.0
+
+
+def without_far_ends(values: Array) -> Array:
+    """Pull in a least or greatest value that lies far from all the others, as a code would.
+
+    Two columns that share such a row would otherwise seem to determine each other.
+    """
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) < 12:
+        return values
+    gaps = np.diff(distinct)[[0, -1]]
+    is_far = gaps > _FAR * (distinct[-2] - distinct[1])
+    return np.clip(values, *np.where(is_far, distinct[[1, -2]], distinct[[0, -1]]))

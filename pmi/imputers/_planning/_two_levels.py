@@ -63,7 +63,12 @@ def two_level(table: pd.DataFrame, request: Request, make_choices: type[Choices]
         is_wide = table[list(slopes)].count().min() < _priors.ROWS_PER_COEFFICIENT * len(lower)
         shrink = choices.adaptive and (request.analysis is None or is_wide)
         rows = _priors.latent_plan(
-            margins, predictors, table, prune=choices.adaptive, shrink=shrink, clusters=clusters.codes
+            margins,
+            predictors,
+            table,
+            prune=choices.adaptive,
+            shrink=shrink,
+            clusters=clusters.codes,
         )
         effects = _list_effects(rows, slopes)
         terms = [*design_names(predictors), *rows.latents]
@@ -71,7 +76,9 @@ def two_level(table: pd.DataFrame, request: Request, make_choices: type[Choices]
 
     upper_margins = choices.margins(known, drawn, linear)
     means = clusters.means(design(predictors, table, len(table))[:, 1:])
-    above = _clusters_plan(known, upper_margins, means, ClusterMeans(predictors), effect_names, choices)
+    above = _clusters_plan(
+        known, upper_margins, means, ClusterMeans(predictors), effect_names, choices
+    )
     factor = TwoLevelPlan(
         cluster=clusters.name,
         cluster_columns=tuple(upper),

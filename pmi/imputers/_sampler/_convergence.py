@@ -18,7 +18,11 @@ MIN_ESS = 400
 # Kept draws lie this many autocorrelation times apart, at least.
 SPACING = 2
 # With this ESS, the chains' error in an estimate is a tenth of its standard error.
-_MIN_ESS_OF_ESTIMATES = 100
+_ESS_OF_ESTIMATES = 100
+# The least of many estimated ESS is too low by chance, so less is asked of it past this many. At
+# the floor, 20 imputations still lie two autocorrelation times apart.
+_FEW_ESTIMATES = 200
+_ESS_FLOOR = 40
 _FALSE_ALARMS = 0.01
 _EXAMINED = 16
 _SAMPLED_PARAMETERS = 100
@@ -33,6 +37,7 @@ class Checks:
     rhat_limit: float = MAX_RHAT
     ess_bulk: float
     ess_tail: float
+    ess_limit: int = MIN_ESS
     slowest: str
     slowest_columns: tuple[Hashable, ...] = ()
     autocorrelation_time: float
@@ -41,9 +46,7 @@ class Checks:
     divergences: int = 0
 
     def ess_needed(self, m: int) -> int:
-        if self.rule == "parameters":
-            return max(MIN_ESS, SPACING * m)
-        return max(_MIN_ESS_OF_ESTIMATES, 2 * SPACING * m)
+        return max(self.ess_limit, SPACING * m)
 
     def problems(self, m: int) -> list[str]:
         """Return what stands between these chains and m independent imputations."""
@@ -120,7 +123,10 @@ def check_estimates(
     fraction = between[worst] / (1 + between[worst])
     # Cells that the data all but determine may never move, and then do no harm.
     rhat = np.sqrt(1 + fraction * (np.minimum(rhat, 100) ** 2 - 1))
-    sizes = [1 / (fraction / np.maximum(e, 1) + (1 - fraction) / (chains * sweeps)) for e in (bulk, tail)]
+    sizes = [
+        1 / (fraction / np.maximum(e, 1) + (1 - fraction) / (chains * sweeps)) for e in (bulk, tail)
+    ]
+    limit = round(max(_ESS_OF_ESTIMATES * min(_FEW_ESTIMATES / count, 1) ** 0.25, _ESS_FLOOR))
     # With just the ESS that is needed, R̂² − 1 is about χ² / ESS between the halves of the chains.
     chance = special.chdtri(2 * chains - 1, _FALSE_ALARMS / count)
     slowest = int(sizes[0].argmin())
@@ -128,7 +134,8 @@ def check_estimates(
     return Checks(
         rule="imputations",
         rhat=float(rhat.max()),
-        rhat_limit=round(math.sqrt(1 + chance / (2 * _MIN_ESS_OF_ESTIMATES)), 2),
+        rhat_limit=round(math.sqrt(1 + chance / (2 * limit)), 2),
+        ess_limit=limit,
         ess_bulk=float(sizes[0].min()),
         ess_tail=float(sizes[1].min()),
         slowest=name,

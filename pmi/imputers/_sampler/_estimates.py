@@ -44,7 +44,7 @@ class Moments:
         rows, columns = np.tril_indices(len(second))
         moving = rows >= self._fixed
         is_pair = (columns > 0) & (columns < rows)
-        chance = _MOST_COVARIANCES / max((moving & is_pair).sum(), 1)
+        chance = _MOST_COVARIANCES / max(int((moving & is_pair).sum()), 1)
         moving &= ~is_pair | (np.random.default_rng(0).random(len(rows)) < chance)
         self._rows, self._columns = rows[moving], columns[moving]
         # The variance of a product of standard normals is 1 + ρ². Rare levels and heavy tails give
@@ -54,7 +54,9 @@ class Moments:
         for k, one in enumerate(self._maps if len(first) == watched.rows else ()):
             values = first[:, self._order] @ one.T
             observed = values.T**2 @ values**2 / len(first) - (values.T @ values / len(first)) ** 2
-            product_variances[k] = np.maximum(product_variances[k], observed[self._rows, self._columns])
+            product_variances[k] = np.maximum(
+                product_variances[k], observed[self._rows, self._columns]
+            )
         self._errors = np.sqrt(np.concatenate(product_variances) / watched.rows)
         self.size = len(self._errors)
 

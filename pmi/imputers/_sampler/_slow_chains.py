@@ -25,7 +25,9 @@ def advice(table: pd.DataFrame, checks: Checks | None) -> str:
         columns = [name for name in table if table[name].hasnans]
     else:
         # A parameter is labelled with its columns' names.
-        named = [n for n in table if re.search(rf"[\[ (]{re.escape(str(n))}[\][ ,):]", checks.slowest)]
+        named = [
+            n for n in table if re.search(rf"[\[ (]{re.escape(str(n))}[\][ ,):]", checks.slowest)
+        ]
         columns = list(checks.slowest_columns) or named
     causes = list(_causes(table, columns))[:2]
     if causes:

@@ -92,7 +92,9 @@ def sample(
             # The bar runs to the length that is expected in the end, so that its time left does too.
             expected = max(length, min(_OVERSHOOT * needed, max_sweeps))
             description = f"Sampling longer, for {checks.slowest}"
-            bar.update(task, total=chains * expected, completed=chains * done, description=description)
+            bar.update(
+                task, total=chains * expected, completed=chains * done, description=description
+            )
 
     remedy = f"{advice(checks)} Or raise max_sweeps." if checks.problems(m) else ""
     if checks.divergences:

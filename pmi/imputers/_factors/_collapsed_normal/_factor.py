@@ -32,13 +32,15 @@ class CollapsedNormal(Factor[State, list[Array]]):
         self._rows = PatternRows(x, y)
         self._centre = np.array([margin.centre for margin in plan.margins])
         self._spread = np.array([margin.spread for margin in plan.margins])
-        spreads = [p.spread if isinstance(p, Number) else 1 for p in plan.predictors for _ in p.names]
+        spreads = [
+            p.spread if isinstance(p, Number) else 1 for p in plan.predictors for _ in p.names
+        ]
         self._x_spread = np.delete([1.0, *spreads], plan.redundant)[1:]
         self._pairs = np.triu_indices(len(self.columns), 1)
 
         names = list(map(str, self.columns))
         whole = Watched.of(plan.predictors, list(zip(names, self.columns, strict=True)), len(table))
-        kept = np.delete(np.arange(len(whole.names)), plan.redundant)
+        kept = [a for a in range(len(whole.names)) if a not in plan.redundant]
         self.watched = [
             Watched([whole.names[a] for a in kept], [whole.sources[a] for a in kept], len(table))
         ]

@@ -53,7 +53,9 @@ class NormalGibbs:
         n, (d, q) = self.compressed.n, state.coef.shape
         coef = self._from_basis @ state.coef
         inverse_root = lapack.dtrtri(state.root, lower=True)[0]
-        table = state.table = self.compressed.rows.table.copy() if state.table is None else state.table
+        table = state.table = (
+            self.compressed.rows.table.copy() if state.table is None else state.table
+        )
         self.compressed.draw(coef, inverse_root.T @ inverse_root, table, rng)
 
         least_squares = table[:, :d].T @ table[:, d:] / n

@@ -25,6 +25,8 @@ from pmi.imputers._jit import jit, jit_inline, jit_sums
 # The rows that are worked on at once, which stay in the processor's nearest cache.
 _TILE = 64
 
+type Index = int | np.uint64
+
 
 @jit
 def cluster_coefficients(layout: Layout, state: State) -> Array:
@@ -69,7 +71,14 @@ def refresh_residuals(layout: Layout, state: State) -> Array:
 
 @jit_inline
 def conditional(
-    links: Array, weights: Array, residuals: Array, g: int, i: int, j: int, first: int, stop: int
+    links: Array,
+    weights: Array,
+    residuals: Array,
+    g: Index,
+    i: Index,
+    j: int,
+    first: int,
+    stop: int,
 ) -> tuple[float, float]:
     """Return latent j's precision and linear term in row i, from regressions `first` to `stop`."""
     precision = 0.0
@@ -83,7 +92,7 @@ def conditional(
 
 @jit_inline
 def move_residuals(
-    links: Array, residuals: Array, g: int, i: int, j: int, stop: int, change: float
+    links: Array, residuals: Array, g: Index, i: Index, j: Index, stop: Index, change: float
 ) -> None:
     for c in range(np.uint64(j), np.uint64(stop)):
         residuals[i, c] += links[g, j, c] * change
@@ -192,7 +201,10 @@ def draw_missing(
 @jit_inline
 def segment_of(lines: Array, knots: Array, j: int, z: float) -> int:
     segment = 0
-    while segment < knots.shape[1] and z > lines[j, 1, segment] + lines[j, 0, segment] * knots[j, segment]:
+    while (
+        segment < knots.shape[1]
+        and z > lines[j, 1, segment] + lines[j, 0, segment] * knots[j, segment]
+    ):
         segment += 1
     return segment
 

@@ -11,7 +11,11 @@ import numpy as np
 from pmi._typing import Array
 from pmi.imputers._factors._latent_normal._cells import score_of
 from pmi.imputers._factors._latent_normal._layout import MISSING, Layout, State
-from pmi.imputers._factors._latent_normal._regressions import add_products, draw_coefficients
+from pmi.imputers._factors._latent_normal._regressions import (
+    add_products,
+    draw_coefficients,
+    parents_of,
+)
 from pmi.imputers._jit import jit_sums
 
 
@@ -60,7 +64,7 @@ def draw_collapsed(
         for a in range(d + j):
             cross[a] += roots[i] ** 2 * targets[i] * regressors[i, a]
     gram = np.zeros((d + j, d + j))
-    add_products(gram, regressors, roots, d + j)
+    add_products(gram, regressors, roots, parents_of(layout, j, j + 1))
     draw_coefficients(layout, state, j, gram, cross, rng)
     for i in range(n):
         if state.active[i, j] and layout.kind[i, j] == MISSING:
@@ -127,7 +131,7 @@ def draw_collapsed_leaf(
             included[i] = counts
             for a in range(d + j if counts else 0):
                 cross[a] += z[i, c] * regressors[i, a]
-        add_products(gram, regressors, roots, d + j)
+        add_products(gram, regressors, roots, parents_of(layout, j, stop))
         draw_coefficients(layout, state, c, gram, cross, rng)
     lines, knots, cuts, scores = state.lines, layout.knots, layout.cuts, layout.scores
     for i in range(n):
@@ -140,7 +144,9 @@ def draw_collapsed_leaf(
                 mean += state.coef[c, a] * regressors[i, a]
             if released[i]:
                 active[i, c] = c - j < level
-                z[i, c] = active[i, c] * (mean + math.sqrt(state.variances[c]) * rng.standard_normal())
+                z[i, c] = active[i, c] * (
+                    mean + math.sqrt(state.variances[c]) * rng.standard_normal()
+                )
                 state.weights[i, c] = active[i, c] / state.variances[c]
                 level = c - j if z[i, c] > 0 else level
             state.residuals[i, c] = z[i, c] - mean

@@ -32,8 +32,10 @@ from pmi.imputers._plan._predictors import Given, design
 from pmi.imputers._protocol import Draw, Point
 
 _STARTING_ROWS = 2000
-# A collapsed step costs a pass over the rows, so a sweep takes about this many at most.
+# A collapsed step costs a pass over the rows, so a sweep takes about this many, or more
+# if there are many latents.
 _COLLAPSED_PER_SWEEP = 6
+_LATENTS_PER_COLLAPSED = 6
 _SEARCH_SWEEPS = 150
 
 
@@ -71,10 +73,10 @@ class LatentNormal(Factor[State, Array]):
             np.array(effects, np.int64).reshape(-1, 2),
             whole_rows=held or whole_rows,
         )
-        self._held, self._updated = held, layout
+        self._held, self.updated = held, layout
         if held:
             kind = np.where(layout.kind == MISSING, EXACT, layout.kind).astype(np.int8)
-            self._updated = layout._replace(kind=kind)
+            self.updated = layout._replace(kind=kind)
         self.collapsed: Array | None = None
         self._summed_out = ~layout.reached
         self._typical = edges.typical()
@@ -164,7 +166,7 @@ class LatentNormal(Factor[State, Array]):
         """
         layout, x = self.layout, self.design(given)
         if self.collapsed is None:
-            self.collapsed = worth_collapsing(self._updated, x)
+            self.collapsed = worth_collapsing(self.updated, x)
         # These slopes give each latent roughly a logistic distribution.
         slopes = (layout.segments[:, 0] + 0.01) / (layout.segments[:, 2] + 0.01)
         bends = np.diff(np.log(slopes))[self.free["bend"]] * rng.uniform(0.5, 1)
@@ -178,7 +180,9 @@ class LatentNormal(Factor[State, Array]):
                     z[missing, j] = rng.normal(mean, math.sqrt(state.variances[j]))
             regressors[:, self.d + span.start : self.d + span.stop] = z[:, span]
             if layout.leaves[span.start]:
-                _cells.set_regressors(layout, layout.leaves, z, state.lines, regressors, state.active)
+                _cells.set_regressors(
+                    layout, layout.leaves, z, state.lines, regressors, state.active
+                )
         return self.state_for(self.parameters(state), x, self.to_working(z, state))
 
     def _start_regression(self, state: State, j: int, rng: np.random.Generator) -> None:
@@ -200,13 +204,15 @@ class LatentNormal(Factor[State, Array]):
             prior[1:] /= state.coef_variances[j]
         w = state.regressors[rows][:, free]
         root = np.linalg.cholesky(w.T @ w / state.variances[j] + np.diag(prior[free]))
-        linear = linalg.solve_triangular(root, state.z[rows, j] @ w / state.variances[j], lower=True)
+        linear = linalg.solve_triangular(
+            root, state.z[rows, j] @ w / state.variances[j], lower=True
+        )
         noise = rng.standard_normal(len(root)) * (2 if len(rows) > 5 * len(root) else 1)
         state.coef[j, free] = linalg.solve_triangular(root.T, linear + noise)
 
     def update_cells(self, state: State, rng: np.random.Generator, *, parameters: bool) -> Array:
         """Draw the latents, and with the `parameters` the margins. Return the links."""
-        layout = self._updated
+        layout = self.updated
         links = _cells.refresh_residuals(layout, state)
         if len(layout.proposed):
             draw_levels(layout, state, links, rng)
@@ -227,13 +233,14 @@ class LatentNormal(Factor[State, Array]):
         variance_scale: Array | None = None,
     ) -> State:
         """`variance_scale` replaces the plan's, where that has a prior of its own."""
-        layout, links = self._updated, self.update_cells(state, rng, parameters=parameters)
+        layout, links = self.updated, self.update_cells(state, rng, parameters=parameters)
         if variance_scale is not None:
             layout = layout._replace(variance_scale=variance_scale)
         if parameters:
             assert self.collapsed is not None
             is_drawn, count = np.zeros(self.q, bool), len(self.collapsed)
-            for j in self.collapsed[count * rng.random(count) < _COLLAPSED_PER_SWEEP].tolist():
+            budget = max(_COLLAPSED_PER_SWEEP, self.q / _LATENTS_PER_COLLAPSED)
+            for j in self.collapsed[count * rng.random(count) < budget].tolist():
                 step = draw_collapsed_leaf if layout.leaves[j] else draw_collapsed
                 step(layout, state, links, j, rng)
                 is_drawn[j : layout.stop[j] if layout.leaves[j] else j + 1] = True
@@ -247,7 +254,7 @@ class LatentNormal(Factor[State, Array]):
         """Half of the rows get a fresh draw given their other latents, and the rest a short step."""
         moved = state._replace(z=state.z.copy(), regressors=state.regressors.copy())
         links = _cells.refresh_residuals(self.layout, moved)
-        relaxations = rng.choice([0.0, 0.0, 0.8, 0.98], self.n)
+        relaxations = np.array([0.0, 0.0, 0.8, 0.98])[rng.integers(4, size=self.n)]
         _cells.draw_missing(self.layout, moved, links, relaxations, rng)
         return moved
 
@@ -306,7 +313,9 @@ class LatentNormal(Factor[State, Array]):
         straight = np.zeros((self.q, 2, layout.segments.shape[2]))
         straight[:, 0] = 1
         coded = layout.leaves | (layout.variance_scale == 0)
-        _cells.set_regressors(layout, coded, working, straight, values, np.empty(values.shape, bool))
+        _cells.set_regressors(
+            layout, coded, working, straight, values, np.empty(values.shape, bool)
+        )
         return values
 
     @functools.cached_property

@@ -181,7 +181,9 @@ def worth_collapsing(layout: Layout, x: Array) -> Array:
             continue
         is_worth = count > _MANY_ROWS * reached.sum()
         if not is_worth and 0 < (free := layout.parents[j, : x.shape[1]]).sum() <= _WIDEST_EXAMINED:
-            seen, imputed = (x[::step][reached & rows][:, free] for rows in (~is_missing, is_missing))
+            seen, imputed = (
+                x[::step][reached & rows][:, free] for rows in (~is_missing, is_missing)
+            )
             odds = linalg.eigvalsh(imputed.T @ imputed, seen.T @ seen + np.eye(free.sum()))
             is_worth = odds[-1] > _HIGH_ODDS
         chosen += [j] if is_worth else []

@@ -55,7 +55,7 @@ def add_latent_normal(
         means += pt.dot(terms, 1.0 * (layout.effects[:, :1] == range(factor.q)))
     sd = pt.sqrt(variances)
     densities = pm.logp(pm.Normal.dist(means, sd), z[rows])
-    for j in np.flatnonzero(layout.leaves):
+    for j in np.flatnonzero(layout.leaves).tolist():
         if is_nominal[j]:
             stage = j - layout.start[j]
             signed = pt.where(pt.eq(bins[:, j], stage), means[:, j], -means[:, j])
@@ -190,13 +190,17 @@ def _bins(factor: "LatentNormal") -> tuple[Array, Any]:
     for j in np.unique(layout.start[layout.leaves]):
         typical = Edges(layout.low[:, j], layout.high[:, j]).typical()
         level = (layout.high[:, j : layout.stop[j]] == 0).sum(axis=1)
-        known[:, j] = np.searchsorted(layout.cuts[j], typical) if layout.variance_scale[j] else level
+        known[:, j] = (
+            np.searchsorted(layout.cuts[j], typical) if layout.variance_scale[j] else level
+        )
     log_counts = np.bincount(missing[:, 0], np.log(sizes[missing[:, 1]]), factor.n)
     if (np.exp(np.minimum(log_counts, 50)) - 1).sum() > MOST_COMBINATIONS:
         mask = np.zeros(known.shape, bool)
         mask[*missing.T] = True
         dim = _add_cell_labels(factor, "bin", mask)
-        drawn = pm.DiscreteUniform(f"{factor.plan.prefix}bin", 0, sizes[missing[:, 1]] - 1, dims=dim)
+        drawn = pm.DiscreteUniform(
+            f"{factor.plan.prefix}bin", 0, sizes[missing[:, 1]] - 1, dims=dim
+        )
         return np.arange(factor.n), pt.constant(known)[*missing.T].set(drawn)[:, layout.start]
     rows = np.repeat(np.arange(factor.n), np.rint(np.exp(log_counts)).astype(int))
     bins = known[rows]

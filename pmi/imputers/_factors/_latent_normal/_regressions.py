@@ -26,6 +26,7 @@ from pmi.imputers._factors._latent_normal._normal_draws import draw_normal
 from pmi.imputers._jit import jit, jit_sums
 
 _TILE = 256
+_REVISED_EVERY = 8
 # A probit's latents hold its coefficients more tightly than any missing cells do.
 _PROBIT_RELAXATION = -0.95
 
@@ -51,25 +52,42 @@ def draw_shrinkage(layout: Layout, state: State, rng: np.random.Generator) -> No
                 precisions[j, a] /= state.coef_variances[j] * layout.coef_sd[a] ** 2
 
 
+@jit
+def parents_of(layout: Layout, first: int, stop: int) -> Array:
+    """Return the regressors that any of some latents has."""
+    found, count = np.empty(layout.parents.shape[1], np.int64), 0
+    for a in range(len(found)):
+        is_used = False
+        for j in range(stop - 1, first - 1, -1):
+            if layout.parents[j, a]:
+                is_used = True
+                break
+        found[count] = a
+        count += is_used
+    return found[:count]
+
+
 @jit_sums
-def add_products(gram: Array, regressors: Array, roots: Array, width: int) -> None:
-    """Add the cross-product of the first `width` regressors, with each row times its root.
+def add_products(gram: Array, regressors: Array, roots: Array, columns: Array) -> None:
+    """Add the cross-product of some `columns` of the regressors, with each row times its root.
 
     Rows with negative roots are subtracted instead.
     """
+    width = len(columns)
     tile, signed = np.empty((_TILE, width)), np.empty((_TILE, width))
     count = 0
     for i in range(len(roots)):
         if roots[i] != 0:
             for a in range(width):
-                signed[np.uint64(count), a] = roots[i] * regressors[i, a]
-                tile[np.uint64(count), a] = abs(roots[i]) * regressors[i, a]
+                value = regressors[i, np.uint64(columns[a])]
+                signed[np.uint64(count), a] = roots[i] * value
+                tile[np.uint64(count), a] = abs(roots[i]) * value
             count += 1
         if count == _TILE or (count and i == len(roots) - 1):
             product = np.dot(signed[:count].T, tile[:count])
             for a in range(width):
                 for b in range(width):
-                    gram[a, b] += product[a, b]
+                    gram[np.uint64(columns[a]), np.uint64(columns[b])] += product[a, b]
             count = 0
 
 
@@ -230,7 +248,9 @@ def rescale_censored(layout: Layout, state: State, rng: np.random.Generator) -> 
 
 
 @jit_sums
-def draw_regressions(layout: Layout, state: State, collapsed: Array, rng: np.random.Generator) -> None:
+def draw_regressions(
+    layout: Layout, state: State, collapsed: Array, rng: np.random.Generator
+) -> None:
     """Go from the last latent back, and update the cross-product by the rows that come and go.
 
     A nominal leaf's later stages have nested rows of their own, and a cross-product of their own.
@@ -246,7 +266,10 @@ def draw_regressions(layout: Layout, state: State, collapsed: Array, rng: np.ran
     crosses = np.dot(responses.T, regressors)
     grams = np.zeros((2, d + layout.start[q - 1], d + layout.start[q - 1]))
     included, added = np.zeros((2, n), np.bool_), np.empty(n)
+    used = parents_of(layout, 0, q)
     for j in range(q - 1, -1, -1):
+        if j % _REVISED_EVERY == 0:
+            used = parents_of(layout, 0, layout.stop[j])
         which = np.uint64(layout.leaves[j] and j > layout.start[j])
         if which and j == layout.stop[j] - 1:
             grams[1] = 0.0
@@ -256,8 +279,10 @@ def draw_regressions(layout: Layout, state: State, collapsed: Array, rng: np.ran
             added[i] = 1.0 * active[i, j] - 1.0 * included[which, i]
             included[which, i] = active[i, j]
             rows += active[i, j]
-        gram = grams[which]
-        add_products(gram, regressors, added, d + layout.start[j])
+        gram, width = grams[which], 0
+        while width < len(used) and used[width] < d + layout.start[j]:
+            width += 1
+        add_products(gram, regressors, added, used[:width])
         # A second overrelaxed draw would undo that of the collapsed step.
         if not collapsed[j]:
             draw_coefficients(layout, state, j, gram, crosses[j], rng)

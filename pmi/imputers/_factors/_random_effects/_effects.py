@@ -244,7 +244,9 @@ def _draw_with_later_effects(
         k = first_latent + r
         if parameters:
             precision, total = np.zeros((first + r, first + r)), np.zeros(first + r)
-            _draw_coefficients(precision, total, np.empty((count, 0)), weight, linear, upper, k, rng)
+            _draw_coefficients(
+                precision, total, np.empty((count, 0)), weight, linear, upper, k, rng
+            )
         _draw_effect(weight, linear, upper, k, parameters, rng)
         for g in range(count):
             for later in range(r + 1, size):

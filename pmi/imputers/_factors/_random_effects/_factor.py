@@ -54,13 +54,18 @@ class TwoLevel(Factor[States, Completion]):
         self._by_cluster: dict[Hashable, Any] = dict(self._known.items())
         self._by_cluster[ClusterMeans.KEY] = clusters.means(self._x[:, 1:])
         self.upper = self._upper_with(np.zeros((clusters.count, len(plan.effects))))
+        self.upper.collapsed = np.flatnonzero(
+            (self.upper.layout.kind == MISSING).mean(axis=0) > 0.25
+        )
         self._upper_x = self.upper.design(self._by_cluster)
-        self.rows = None
+        self.rows: LatentNormal | None = None
         self.columns = plan.cluster_columns
         self.dims, self.coords = dict(self.upper.dims), dict(self.upper.coords)
         self.watched = list(self.upper.watched)
         if plan.rows is not None:
-            self._bind_rows(LatentNormal(plan.rows, table, group=clusters.codes, effects=plan.effects))
+            self._bind_rows(
+                LatentNormal(plan.rows, table, group=clusters.codes, effects=plan.effects)
+            )
 
     def _upper_with(self, effects: Array) -> LatentNormal:
         margins = self._plan.clusters.margins

@@ -1,0 +1,129 @@
+"""A small joint model for each kind of factor and family, with priors that keep its draws tame."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+import pmi
+from pmi.imputers._choosing import Choice
+from pmi.imputers._plan._margins import Numeric
+from pmi.imputers._plan._plan import LatentPlan, OutcomePlan, RegressionPrior, TwoLevelPlan
+from pmi.imputers._plan._predictors import Number
+from pmi.imputers._planning._priors import latent_plan
+
+ROWS = 12
+
+
+def population(n=240):
+    rng = np.random.default_rng(0)
+    z, g = rng.normal(size=(9, n)), np.arange(n) % 30
+    return pd.DataFrame(
+        {
+            "g": g,
+            "x": z[0],
+            "normal": z[1],
+            "flag": 1.0 * (z[2] > 0),
+            "word": np.array(list("abc"))[np.digitize(z[3], [-0.3, 0.7])],
+            "rating": 1.0 + np.digitize(z[4], [-0.8, 0, 0.8]),
+            "spend": np.maximum(z[5], 0),
+            "change": np.where(np.abs(z[6]) < 0.4, 0, z[6]),
+            "count": 1.0 * rng.poisson(2, n),
+            "y": z[7],
+            "private": 1.0 * (z[8][g] > 0),
+        }
+    )
+
+
+def plan_for(columns, **options):
+    """The first column is complete. The others enter in their order, as their holes increase."""
+    table = population()[columns]
+    for j, name in enumerate(name for name in columns[1:] if name != "g"):
+        lost = table.g == 0 if name == "private" else table.index < j + 1
+        table[name] = table[name].mask(lost)
+    plan, _ = Choice(pmi.imputers.Latent(), table, **options).plan(table)
+    return plan, table
+
+
+def tamed(factor, left_out=None):
+    """The draws must follow the density exactly, so nothing holds their tails back."""
+    if isinstance(factor, TwoLevelPlan):
+        return dataclasses.replace(factor, rows=tamed(factor.rows), clusters=tamed(factor.clusters))
+    if isinstance(factor, OutcomePlan):
+        return dataclasses.replace(factor, coef_sd=(0.5, *[0.15] * len(factor.coef_sd[1:])))
+    assert isinstance(factor, LatentPlan)
+    margins = [
+        dataclasses.replace(m, tails=(), asymptotes=()) if isinstance(m, Numeric) else m
+        for m in factor.margins
+    ]
+    priors = [
+        RegressionPrior(0.5 * bool(p.variance_scale), 0.7 * bool(p.shrinkage), p.left_out)
+        for p in factor.priors
+    ]
+    for j, regressors in (left_out or {}).items():
+        priors[j] = dataclasses.replace(priors[j], left_out=regressors)
+    coef_sd = tuple(np.linspace(0.7, 0.4, len(factor.coef_sd)))
+    return dataclasses.replace(
+        factor, margins=tuple(margins), priors=tuple(priors), coef_sd=coef_sd
+    )
+
+
+def finished(plan, table, factors=None, share=0.35):
+    """Return the tamed plan, a few complete rows, and a mask of the cells to lose."""
+    plan = dataclasses.replace(plan, factors=tuple(factors or map(tamed, plan.factors)))
+    rows = population().loc[np.arange(ROWS) % 3 + 30 * np.arange(ROWS) % 240, table.columns]
+    rows = rows.reset_index(drop=True)
+    holes = pd.DataFrame(np.random.default_rng(1).random(rows.shape) < share, columns=rows.columns)
+    holes &= table.isna().any()
+    if "private" in holes:
+        holes["private"] = rows.g == 1
+    return plan, rows, holes
+
+
+def by_latents():
+    """Every column predicts through its latents, as in format 1 and with clusters."""
+    plan, table = plan_for(["x", "flag", "change", "word", "rating", "normal"])
+    margins, predictors = plan.factors[0].margins, [Number("x", 0.0, 1.0)]
+    block = latent_plan(margins, predictors, table, prune=False, shrink=False)
+    return finished(plan, table, [tamed(block)])
+
+
+def by_values():
+    return finished(*plan_for(["x", "normal", "word", "change", "rating", "spend", "flag", "y"]))
+
+
+def sparse():
+    """With links left out, the active rows of one regression do not hold those of the next."""
+    plan, table = plan_for(["x", "normal", "word", "y", "rating", "change"])
+    left_out = {3: (2,), 4: (3, 4), 5: (2, 3, 4, 6)}
+    return finished(plan, table, [tamed(plan.factors[0], left_out)])
+
+
+def leaves_alone():
+    return finished(*plan_for(["x", "word", "rating", "spend", "flag"]), share=0.2)
+
+
+def outcome(family, response):
+    def case():
+        formula = f"{response} ~ x + normal + rating:normal"
+        columns = ["x", "rating", "normal", response, "change"]
+        return finished(*plan_for(columns, analysis=formula, family=family))
+
+    return case
+
+
+def two_levels():
+    columns = ["x", "g", "private", "change", "flag", "y"]
+    return finished(*plan_for(columns, cluster="g", slopes={"y": ["x", "change"]}))
+
+
+CASES = {
+    "by latents": by_latents,
+    "by values": by_values,
+    "sparse": sparse,
+    "leaves alone": leaves_alone,
+    "gaussian": outcome("gaussian", "y"),
+    "binomial": outcome("binomial", "flag"),
+    "poisson": outcome("poisson", "count"),
+    "two levels": two_levels,
+}

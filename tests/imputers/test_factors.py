@@ -1,0 +1,183 @@
+"""Every factor and family: its steps against its PyMC model, and both against their definition."""
+
+import os
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from scipy import stats
+
+from pmi.imputers._factors._latent_normal import _density, _pymc
+from pmi.imputers._factors._latent_normal._factor import LatentNormal
+from pmi.imputers._factors._latent_normal._layout import INTERVAL, MISSING
+from pmi.imputers._factors._latent_normal._normal_draws import draw_truncated, reflect_truncated
+from pmi.imputers._factors._outcome import Outcome
+from pmi.imputers._factors._random_effects._factor import TwoLevel
+from pmi.imputers._families import _gaussian
+from pmi.imputers._joint_model import JointModel
+from tests.imputers.small_models import CASES
+
+REPLICATIONS = int(os.environ.get("GEWEKE_REPLICATIONS", 1200))
+PREFIXES = ("", "covariate_", "auxiliary_")
+
+
+@pytest.fixture(autouse=True)
+def _quick_and_tame(monkeypatch):
+    monkeypatch.setattr(_gaussian, "VARIANCE_SHAPE", 2.0)
+    monkeypatch.setattr(_gaussian, "VARIANCE_SCALE", 1.0)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
+def prior_draws(model, count):
+    """They come from the PyMC model, so that a step with another prior fails Geweke's test."""
+    built, names = model.build(), [name for factor in model.factors for name in factor.dims]
+    values = pm.draw([built[name] for name in names], count, random_seed=0)
+    return [dict(zip(names, one, strict=True)) for one in zip(*values, strict=True)]
+
+
+def blocks(model):
+    for factor in model.factors:
+        both = (factor.rows, factor.upper) if isinstance(factor, TwoLevel) else [factor]
+        yield from (block for block in both if isinstance(block, LatentNormal))
+
+
+def features(draw, completions):
+    """Bounded functions of the parameters and the cells: alone, squared, and of both."""
+    positive = ("variance", "scale")
+    parameters = [np.log(v) if name.endswith(positive) else v for name, v in sorted(draw.items())]
+    parts = [part for one in completions for part in (one if isinstance(one, tuple) else [one])]
+    cells = np.tanh(np.concatenate([part.ravel() for part in parts]))
+    columns = np.concatenate([np.tanh(part).reshape(len(part), -1).mean(axis=0) for part in parts])
+    squashed = np.tanh(np.concatenate(parameters))
+    mixed = np.outer(columns, squashed).ravel()
+    return np.concatenate([squashed, squashed**2, cells, cells**2, mixed])
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "leaves alone"])
+def test_sweeps_leave_the_joint_distribution_of_parameters_and_data_unchanged(name):
+    """Geweke's (2004) test, on independent replications."""
+    plan, rows, holes = CASES[name]()
+    template, rng, changes, moves = (
+        JointModel(plan, rows.mask(holes)),
+        np.random.default_rng(0),
+        [],
+        [],
+    )
+    for number, draw in enumerate(prior_draws(template, REPLICATIONS)):
+        completions, table = template.simulate(draw, rng)
+        model = JointModel(plan, table.mask(holes))
+        for block in blocks(model):
+            layout = block.layout
+            firsts = np.flatnonzero(~layout.leaves | (layout.start == np.arange(block.q)))
+            block.collapsed = firsts[(rng.random(len(firsts)) < 0.5) & (name != "two levels")]
+            block.updated = block.updated._replace(block_size=2 if number % 2 else 99)
+        states = model.state_at(draw, completions, rng)
+        for _ in range(5):
+            model.sweep(states, rng)
+        after = model.parameters(states)
+        changes.append(features(after, model.complete(states, rng)) - features(draw, completions))
+        moves.append(np.concatenate([after[key] != draw[key] for key in draw]))
+    assert np.mean(moves, axis=0).min() > 0.8
+    changes = np.array(changes)[:, np.std(changes, axis=0) > 1e-6]
+    assert stats.ttest_1samp(changes, 0).pvalue.min() > 0.001 / changes.shape[1]
+
+
+def cell_variables(block, draw, working):
+    """The values of a latent factor's unknown cells in the PyMC model."""
+    layout, prefix = block.layout, block.plan.prefix
+    lines = block.state_for(draw, np.zeros(block.d), working).lines
+    unknown, z = layout.reached & ~layout.leaves, _density.to_latent(layout, working, lines)
+    missing = unknown & (layout.kind == MISSING)
+    # A missing cell's density is of its latent in PyMC, and of its working value in the factor.
+    log_slopes = sum(
+        np.log(lines[j, 0, np.searchsorted(layout.knots[j], working[i, j])])
+        for i, j in np.argwhere(missing)
+    )
+    bounded = working[unknown & (layout.kind == INTERVAL)]
+    return {f"{prefix}bounded": bounded, f"{prefix}missing": z[missing]}, log_slopes
+
+
+def pymc_likelihood(built, values):
+    variables = [variable for variable in built.free_RVs if variable.name in values]
+    total = sum(potential for potential in built.potentials)
+    given = {variable: np.asarray(values[variable.name], variable.dtype) for variable in variables}
+    return total.eval(given, on_unused_input="ignore")
+
+
+@pytest.mark.parametrize("name", ["by latents", "gaussian", "binomial", "poisson", "two levels"])
+def test_the_pymc_likelihood_is_the_density_of_a_completion(name):
+    plan, rows, holes = CASES[name]()
+    template, rng = JointModel(plan, rows.mask(holes)), np.random.default_rng(0)
+    draws = prior_draws(template, 3)
+    completions, table = template.simulate(draws[0], rng)
+    model, gaps = JointModel(plan, table.mask(holes)), []
+    built = model.build()
+    for draw in draws:
+        values = draw | {
+            f"{p}coef_precision": draw.get(f"{p}coef_scale", 1) ** -2.0 for p in PREFIXES
+        }
+        if name == "two levels":
+            (factor,), ((below, above),) = model.factors, completions
+            values["effect"] = above[:, -len(plan.factors[0].effects) :]
+            own = factor.rows.cell_densities(values, factor._x, below).sum()
+            own += factor.upper.cell_densities(draw, factor._upper_x, above).sum()
+            pairs = [(factor.rows, below), (factor.upper, above)]
+        else:
+            own = model.density_of(completions)(draw).sum()
+            pairs = zip(model.factors, completions, strict=True)
+        for factor, completion in pairs:
+            if isinstance(factor, Outcome):
+                values["missing"] = completion[holes[factor.columns[0]]]
+            else:
+                cells, log_slopes = cell_variables(factor, draw, completion)
+                values, own = values | cells, own - log_slopes
+        gaps.append(pymc_likelihood(built, values) - own)
+    assert np.ptp(gaps) < 1e-7
+
+
+def test_the_pymc_likelihood_sums_over_the_leaves_missing_values(monkeypatch):
+    plan, rows, holes = CASES["leaves alone"]()
+    template = JointModel(plan, rows.mask(holes))
+    draw = prior_draws(template, 2)[0]
+    table = template.simulate(draw, np.random.default_rng(0))[1]
+    for lost, tolerance in ((holes & False, 0.01), (holes, 0.3)):  # Of GHK, and of the search.
+        model = JointModel(plan, table.mask(lost))
+        expected = (model.log_likelihood(draw) - model.factors[0].log_jacobian).sum()
+        assert pymc_likelihood(model.build(), draw) == pytest.approx(expected, abs=tolerance)
+
+    lost = holes & False
+    lost.loc[0, "rating"] = lost.loc[1, "word"] = True
+    model = JointModel(plan, table.mask(lost))
+    summed = pymc_likelihood(model.build(), draw)
+    monkeypatch.setattr(_pymc, "MOST_COMBINATIONS", 0)
+    built = model.build()
+    terms = [pymc_likelihood(built, draw | {"bin": bins}) for bins in np.ndindex(4, 3)]
+    assert np.logaddexp.reduce(terms) == pytest.approx(summed, abs=1e-8)
+
+
+def test_the_row_likelihood_is_the_distribution_of_the_replicates():
+    plan, rows, holes = CASES["leaves alone"]()
+    draw, rng = prior_draws(JointModel(plan, rows.mask(holes)), 2)[1], np.random.default_rng(3)
+    drawn = JointModel(plan, rows.iloc[[0] * 20_000].reset_index(drop=True)).replicate(draw, rng)
+    cells = drawn[drawn.spend == 0].value_counts()
+    expected = np.exp(JointModel(plan, cells.index.to_frame(index=False)).log_likelihood(draw))
+    expected *= len(drawn)
+    assert len(cells) > 12
+    assert (abs(cells - expected) < 4 * np.sqrt(expected) + 2).all()
+
+
+@pytest.mark.parametrize(
+    "edges", [(-np.inf, -4), (-0.2, np.inf), (0.1, 3), (-0.3, 0.4), (6, 6.1), (-1, 2)]
+)
+def test_truncated_normal_draws(edges):
+    rng = np.random.default_rng(1)
+    edges, exact = tuple(map(float, edges)), stats.truncnorm(*edges)
+    draws = [draw_truncated(*edges, rng) for _ in range(4000)]
+    assert stats.kstest(draws, exact.cdf).pvalue > 0.001
+    moved = np.full(4000, exact.ppf(0.9))
+    for _ in range(200):
+        steps = zip(moved, rng.standard_exponential(4000), rng.random(4000), strict=True)
+        moved = [reflect_truncated(z, *edges, *rest) for z, *rest in steps]
+    assert stats.kstest(moved, exact.cdf).pvalue > 0.001
