@@ -32,12 +32,19 @@ class Run:
         return {"s": self.seconds, "process, s": self.whole, "peak MB": round(self.megabytes)}
 
 
-def run(worker: list[str], task: str, given: Path, *arguments: str, cold: bool = False) -> Run:
-    """With `cold`, Numba and PyTensor start with empty caches."""
+def run(
+    worker: list[str],
+    task: str,
+    given: Path,
+    *arguments: str,
+    cold: bool = False,
+    once: bool = False,
+) -> Run:
+    """With `cold`, Numba and PyTensor start with empty caches. That, or `once`, times one run."""
     with tempfile.TemporaryDirectory() as folder:
         found = Path(folder, "found.json")
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        settings = os.environ | (caches | {"REPEATS": "0"} if cold else {})
+        settings = os.environ | (caches if cold else {}) | ({"REPEATS": "0"} if cold or once else {})
         start = time.time()
         command = [*worker, task, given, found, *arguments]
         subprocess.run(command, check=True, cwd=ROOT, env=settings, stdout=subprocess.DEVNULL)

@@ -35,6 +35,23 @@ by_mice <- function(method) {
 steps <- switch(task,
   "mice norm" = by_mice("norm"),
   "mice defaults" = by_mice(NULL),
+  # A real table, on the columns that pmi models. `more` is the limit in seconds.
+  "mice real" = list(
+    package = "mice",
+    read = function() read.csv(given, stringsAsFactors = TRUE, na.strings = ""),
+    work = function(data) {
+      setTimeLimit(elapsed = as.numeric(more[1]))
+      on.exit(setTimeLimit())
+      tryCatch(
+        {
+          suppressWarnings(mice::mice(data, m = m, printFlag = FALSE))
+          "finished"
+        },
+        error = function(e) if (grepl("time limit", conditionMessage(e))) "stopped" else "failed"
+      )
+    },
+    answer = identity
+  ),
   "Amelia" = list(
     package = "Amelia", read = read_table,
     work = function(data) Amelia::amelia(data, m = m, p2s = 0),
@@ -90,6 +107,6 @@ suppressMessages(library(steps$package, character.only = TRUE))
 first <- timed()
 finished <- as.numeric(Sys.time())
 peak <- 1024 * as.numeric(gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE)))
-seconds <- if (first$seconds < long) median(replicate(3, timed()$seconds)) else first$seconds
+seconds <- if (first$seconds < long && Sys.getenv("REPEATS") != "0") median(replicate(3, timed()$seconds)) else first$seconds
 report <- list(finished = finished, peak = peak, seconds = seconds, answer = steps$answer(first$result))
 jsonlite::write_json(report, arguments[3], auto_unbox = TRUE, digits = NA)

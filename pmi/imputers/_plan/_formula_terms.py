@@ -44,7 +44,7 @@ def as_array(column: pd.Series | Array) -> Array:
 
 
 class _Expression:
-    """One factor of a formula. An empty `state` takes its levels, knots and centring at first use."""
+    """One factor of a formula. Its first use fills `state` with levels, knots and centring."""
 
     def __init__(self, text: str, state: dict[Any, Any]) -> None:
         tree = ast.parse(text, mode="eval")

@@ -135,7 +135,7 @@ def warn_of_unseen_levels(table: pd.DataFrame) -> None:
         others = [other for other in dict.fromkeys(case[0] for case in found) if other != response]
         warn(
             f"{response!r} is never observed where {name!r} is {listing(levels)}, so it is imputed "
-            "there as at the other levels. If it does not apply there, leave it missing with where=."
+            "there as at the other levels. If it does not apply there, use where=."
             + (f" The same holds, at some level, for {listing(others)}." if others else "")
         )
 

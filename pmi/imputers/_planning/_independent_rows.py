@@ -82,7 +82,7 @@ def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
     factors: list[FactorPlan] = [OutcomePlan(family=family, terms=design, coef_sd=coef_sd)]
     description, bent = f"Compatible with {request.analysis} ({request.family}).", []
     if own := margins[: len(incomplete)]:
-        # The links among the analysis's own columns are shrunk only if they cannot be had otherwise.
+        # The links among the analysis's own columns are shrunk only if the rows are too few.
         is_wide = used.count().min() < _priors.ROWS_PER_COEFFICIENT * len(design.names)
         predictors = choices.predictors(used.drop(columns=incomplete))
         shrink = choices.adaptive and is_wide

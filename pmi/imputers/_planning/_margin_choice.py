@@ -38,7 +38,7 @@ def choose(
     bounds: tuple[float, float] | None,
     copula: bool | None,
 ) -> Margin:
-    """The column's regression is on the `earlier` ones. `copula` is None to decide from the values."""
+    """The column is regressed on the `earlier` ones. `copula` is None to decide by the values."""
     if not is_numeric(column):
         if transform or copula:
             raise PmiError(f"{column.name!r} is categorical. Remove it from the numeric options.")
@@ -92,8 +92,9 @@ def with_knots[M: Margin](margin: M, column: pd.Series, knots: Array) -> M:
     below = np.searchsorted(np.sort(typical), points[:-1], "right") / len(typical)
     parts = math.sqrt(math.pi) * below * (1 - below) * np.diff(points)
     weights = np.bincount(np.searchsorted(knots, points[:-1], "right"), parts, len(counts))
-    fields: Any = {"knots": knots, "shares": shares, "centres": centres, "weights": weights}
-    return dataclasses.replace(margin, **{name: tuple(values) for name, values in fields.items()})
+    arrays = {"knots": knots, "shares": shares, "centres": centres, "weights": weights}
+    fields: dict[str, Any] = {name: tuple(values) for name, values in arrays.items()}
+    return dataclasses.replace(margin, **fields)
 
 
 @dataclass(frozen=True)

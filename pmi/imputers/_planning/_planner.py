@@ -115,7 +115,7 @@ def _suits_categorical(table: pd.DataFrame) -> bool:
 
 
 def _normal_if_suited(table: pd.DataFrame, margins: tuple[Margin, ...]) -> Plan | None:
-    """The normal model needs columns that are exact and linear, and rows enough for a flat prior."""
+    """The normal model needs exact and linear columns, and rows enough for a flat prior."""
     plain = {}
     for margin in margins:
         if not isinstance(margin, Numeric) or margin.knots or margin.scale != Identity():

@@ -26,6 +26,7 @@ _LEAST_VARIANCE = 1e-7
 _EXACT = 1e-4
 _BARELY_VARIES = 0.1
 _FEW_ROWS = 5
+_RARE_SHARE = 0.05
 _FEW_EVENTS = 30
 _OFTEN_MISSING = 0.1
 _FEW_REGRESSORS = 25
@@ -83,15 +84,16 @@ def _shrinkage(rows: float, slopes: int) -> float:
     """Return the scale of the prior on the slopes' variance τ².
 
     The data learn τ², but this keeps it above about 2 · scale / (slopes + 4). That floor is a
-    quarter or more when rows are plenty, so that links which an analyst estimates are left alone. It falls steeply when
-    they are few, where the noise of unshrunk coefficients would weaken every association.
+    quarter or more when rows are plenty, so that links which an analyst estimates are left alone.
+    It falls steeply when they are few, where the noise of unshrunk coefficients would weaken every
+    association.
     """
     plenty = rows / slopes / ROWS_PER_COEFFICIENT
     return float(np.clip(2 * plenty**3, 0.01, max(2, (slopes + 4) / 8)))
 
 
 def _uninformed(regressions: Regressions) -> Array:
-    """Mark, over (latent, regressor), the coefficients that the prior or imputed cells would decide.
+    """Mark, over (latent, regressor), the links that the prior or imputed cells would decide.
 
     Everything is counted in the rows where the latent is observed.
     """
@@ -113,13 +115,16 @@ def _uninformed(regressions: Regressions) -> Array:
     is_wide = (rows_each < ROWS_PER_COEFFICIENT) & (usable.sum(axis=1) > _FEW_REGRESSORS)
     is_leaf = np.append(np.zeros(regressions.d, bool), [bool(one) for one in regressions.scores])
     is_screened = is_leaf | (len(values) >= _SCREENING_ROWS)
-    doubtful |= np.outer(is_wide, is_screened) & (missing > _OFTEN_MISSING * (together + missing))
+    screened = np.outer(is_wide, is_screened) & (missing > _OFTEN_MISSING * (together + missing))
+    doubtful |= screened
     # A few events among many more regressors would be separated in countless ways.
     doubtful[regressions.is_probit & (regressions.sizes < _FEW_EVENTS) & (rows_each < 0.5)] = True
     for j, fit in enumerate(regressions.fits):
         doubtful[j, fit.chosen] = False
 
-    left_out = doubtful | (variation <= 1e-9 * squares)
+    # Among so many, a rare level that seems to predict does so through a few outliers.
+    is_rare = regressions.is_level & (variation < _RARE_SHARE * together)
+    left_out = doubtful | (screened & is_rare) | (variation <= 1e-9 * squares)
     for j in range(len(usable)):
         left_out[:, regressions.d + j] |= regressions.unexplained(j) < _EXACT
     left_out[:, 0] = False

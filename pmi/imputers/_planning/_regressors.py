@@ -68,7 +68,7 @@ class Regressions:
 def _regressors(
     margin: Margin, column: pd.Series, by_value: bool
 ) -> tuple[Array, Array, Sequence[Scores | None]]:
-    """Return typical values of a column's latents and regressors, NaN if unknown, and its scores."""
+    """Return a column's typical latents and regressors, NaN if unknown, and its scores."""
     edges = margin.edges(column)
     typical, seen = edges.typical(), edges.seen[:, :1]
     latents = np.where(edges.seen, typical, np.nan)

@@ -103,7 +103,7 @@ class Candidates:
 
 
 class ColumnFits:
-    """Regressions of a table's numeric columns on all the others, on their logs and their levels."""
+    """Regressions of a table's numeric columns on the others, their logs and their levels."""
 
     def __init__(self, table: pd.DataFrame) -> None:
         self._sample = sample = table.iloc[sample_rows(len(table))]

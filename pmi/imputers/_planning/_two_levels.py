@@ -143,7 +143,7 @@ def _clusters_plan(
 def _list_effects(
     rows: LatentPlan, slopes: Mapping[Hashable, Sequence[Hashable]]
 ) -> list[tuple[int, int]]:
-    """Return each effect as (latent, regressor). A slope is on a column as it is, not on its log."""
+    """Return each effect as (latent, regressor). A slope is on a column, and not on its log."""
     responses = [margin.column for margin in rows.margins for _ in margin.latents]
     owners = [
         None if isinstance(predictor, Logarithm) else getattr(predictor, "column", None)

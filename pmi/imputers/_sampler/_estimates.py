@@ -19,9 +19,9 @@ class Moments:
     """The estimates from one completed matrix, in units of their complete-data standard errors.
 
     They are the means and covariances of the columns and, in a narrow table, those of each
-    column's residual on the earlier ones. The second set moves as regression coefficients do, which can lack far more
-    information than any covariance when columns are collinear. A `first` completion fixes the
-    units.
+    column's residual on the earlier ones. The second set moves as regression coefficients do, which
+    can lack far more information than any covariance when columns are collinear. A `first`
+    completion fixes the units.
     """
 
     def __init__(self, watched: Watched, first: Array, incomplete: Collection[Hashable]) -> None:

@@ -47,8 +47,8 @@ def _causes(table: pd.DataFrame, columns: Sequence[Hashable]) -> Iterator[str]:
             )
         if is_numeric(table[name]) and (fit := fits.fit(name)).is_determined:
             yield (
-                f"{name!r} all but follows from {listing(fits.predictors_of(fit))}, which holds its "
-                "imputations still. Exclude one of them, and compute it afterwards with imp.assign."
+                f"{name!r} all but follows from {listing(fits.predictors_of(fit))}, which holds "
+                "its imputations still. Exclude one of them, and compute it later with imp.assign."
             )
     if len(incomplete) > 1:
         seen = table[incomplete].notna()

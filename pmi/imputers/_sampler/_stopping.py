@@ -89,7 +89,7 @@ def sample(
             least_growth = 1.25 if runner.resumes else 2
             target = np.clip(_OVERSHOOT * needed, least_growth * length, _MOST_GROWTH * length)
             done, length = length * runner.resumes, min(math.ceil(target), max_sweeps)
-            # The bar runs to the length that is expected in the end, so that its time left does too.
+            # The bar runs to the length expected in the end, so that its time left does too.
             expected = max(length, min(_OVERSHOOT * needed, max_sweeps))
             description = f"Sampling longer, for {checks.slowest}"
             bar.update(

@@ -141,7 +141,7 @@ def standard_noise(kinds: Array, rng: np.random.Generator) -> Array:
 
 
 class CompressedRows:
-    """A few rows whose completed cross-product has the same distribution as that of the whole table.
+    """A few rows whose completed cross-product is distributed as that of the whole table.
 
     Rotating a pattern's rows by the Q of a QR of [x, observed y] leaves the rows of R, whose
     missing cells are drawn as usual, and rows that are zero but for noise. The cross-product of

@@ -15,7 +15,8 @@ def add_normal(
 ) -> tuple[Any, Any]:
     """Add the model of the standardised columns, and return B and the lower root of Σ.
 
-    `coef` is B in the orthogonal basis. `cholesky` is the root's log diagonal, then the rest by rows.
+    `coef` is B in the orthogonal basis. `cholesky` is the root's log diagonal, and then its
+    other elements by rows.
     """
     rows, q = compressed.rows, len(responses)
     below = np.tril_indices(q, -1)

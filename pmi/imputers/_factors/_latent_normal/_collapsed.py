@@ -85,7 +85,7 @@ def draw_collapsed(
 def _is_released(
     layout: Layout, state: State, links: Array, i: int, j: int, rng: np.random.Generator
 ) -> bool:
-    """Decide, with the chance r_min / r, that a leaf's missing cell says nothing of its regression."""
+    """Decide, with the chance r_min / r, that a missing cell says nothing of its regression."""
     weights, residuals, scores = state.weights, state.residuals, layout.scores
     stop, d = layout.stop[j], state.regressors.shape[1] - len(scores)
     least = 0.0

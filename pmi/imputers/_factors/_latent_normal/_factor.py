@@ -251,7 +251,7 @@ class LatentNormal(Factor[State, Array]):
         return state
 
     def propose(self, state: State, rng: np.random.Generator) -> State:
-        """Half of the rows get a fresh draw given their other latents, and the rest a short step."""
+        """Half of the rows get a fresh draw given their other latents, and half a short step."""
         moved = state._replace(z=state.z.copy(), regressors=state.regressors.copy())
         links = _cells.refresh_residuals(self.layout, moved)
         relaxations = np.array([0.0, 0.0, 0.8, 0.98])[rng.integers(4, size=self.n)]

@@ -159,7 +159,7 @@ def lay_out(
 
 
 def _ancestors(seen: Array, links: Array, first: Array) -> Array:
-    """Mark the observed cells, and those that they depend on. Latents with one `first` go as one."""
+    """Mark the observed cells, and all that they depend on. Latents with one `first` are one."""
     reached = np.array(seen.T, order="C")
     for j in np.unique(first)[::-1]:
         own = first == j

@@ -96,7 +96,7 @@ class TwoLevel(Factor[States, Completion]):
     def start(self, given: Given, rng: np.random.Generator) -> States:
         effects = rng.normal(0, 0.3, (self._clusters.count, len(self._plan.effects)))
         upper = self._upper_with(effects).start(self._by_cluster, rng)
-        return self.rows and self.rows.start(given, rng), upper
+        return self.rows.start(given, rng) if self.rows else None, upper
 
     def state_at(self, draw: Draw, given: Given, near: Completion | None) -> States:
         below, above = (None, None) if near is None else near
@@ -104,7 +104,9 @@ class TwoLevel(Factor[States, Completion]):
         return self._rows_at(draw, upper.z[:, self._first :], below), upper
 
     def _rows_at(self, draw: Draw, effects: Array, working: Array | None) -> State | None:
-        return self.rows and self.rows.state_for({**draw, "effect": effects}, self._x, working)
+        if self.rows is None:
+            return None
+        return self.rows.state_for({**draw, "effect": effects}, self._x, working)
 
     def update(self, state: States, rng: np.random.Generator, *, parameters: bool) -> States:
         rows, upper = state
@@ -144,7 +146,8 @@ class TwoLevel(Factor[States, Completion]):
     ) -> tuple[Completion, Columns]:
         """The clusters are new ones, with the same predictors."""
         above, drawn = self.upper.simulate(draw, self._by_cluster, rng)
-        below, columns = None, {}
+        below = None
+        columns: Columns = {}
         if self.rows is not None:
             effects = above[:, self._first :]
             below, columns = self.rows.simulate({**draw, "effect": effects}, given, rng)
