@@ -44,7 +44,9 @@ def run(
     with tempfile.TemporaryDirectory() as folder:
         found = Path(folder, "found.json")
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        settings = os.environ | (caches if cold else {}) | ({"REPEATS": "0"} if cold or once else {})
+        settings = (
+            os.environ | (caches if cold else {}) | ({"REPEATS": "0"} if cold or once else {})
+        )
         start = time.time()
         command = [*worker, task, given, found, *arguments]
         subprocess.run(command, check=True, cwd=ROOT, env=settings, stdout=subprocess.DEVNULL)

@@ -11,7 +11,6 @@ from scipy import special
 
 import pmi
 from studies._harness import binomial_band, replicate, runs, show
-from studies.imputers import SWEEPS
 
 N, M, SEED = 300, 10, 1
 FORMULA = "y ~ x * z + I(x**2)"
@@ -37,7 +36,7 @@ def _judged(name: str, pooled: pd.DataFrame) -> dict[tuple[str, str, str], float
 def one(rng: np.random.Generator) -> dict[tuple[str, str, str], float]:
     table, row = incomplete_table(rng), {}
     for name, options in {"compatible": {"analysis": FORMULA}, "normal": {}}.items():
-        imp = pmi.impute(table, m=M, rng=rng, max_sweeps=SWEEPS, progress=False, **options)
+        imp = pmi.impute(table, m=M, rng=rng, progress=False, **options)
         row |= _judged(name, pmi.pool(imp, FORMULA).summary())
     return row
 

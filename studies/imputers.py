@@ -12,8 +12,6 @@ from studies._accuracy import against, show_accuracy
 from studies._harness import replicate, runs
 
 N, M = 400, 10
-# Chains stop here whether or not they pass their checks. The default would run some 8 times longer.
-SWEEPS = 500
 type Generator = Callable[[int, np.random.Generator], pd.DataFrame]
 
 
@@ -66,7 +64,7 @@ def one(name: str, truth: pd.Series, rng: np.random.Generator) -> dict[tuple[str
     chance = special.expit(-1.2 + 0.7 * (risk - risk.mean()) / risk.std())
     for column in columns:
         table.loc[rng.random(N) < chance, column] = np.nan
-    imp = pmi.impute(table, m=M, rng=rng, max_sweeps=SWEEPS, progress=False)
+    imp = pmi.impute(table, m=M, rng=rng, progress=False)
     return against(truth, pmi.pool(imp, formula, family=family))
 
 

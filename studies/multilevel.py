@@ -9,8 +9,6 @@ from studies._accuracy import against, show_accuracy
 from studies._harness import replicate, runs
 
 CLUSTERS, M = 50, 10
-# Two chains stop here whether or not they pass their checks.
-SWEEPS = 300
 
 
 def covariates(rng: np.random.Generator) -> pd.DataFrame:
@@ -29,7 +27,7 @@ def lose(table: pd.DataFrame, name: str, risk: pd.Series, rng: np.random.Generat
 
 
 def judged(table: pd.DataFrame, formula: str, truth: dict[str, float], **options: object) -> dict:
-    imp = pmi.impute(table, m=M, chains=2, max_sweeps=SWEEPS, progress=False, **options)
+    imp = pmi.impute(table, m=M, progress=False, **options)
     return against(pd.Series(truth), pmi.pool(imp, formula, dfcom=CLUSTERS - 2))
 
 

@@ -67,7 +67,7 @@ def test_an_interrupted_export_leaves_no_file(tmp_path, number):
     [
         (pd.DataFrame({"x": [1, 2, np.nan]}), 10**6, "m is 1,000,000"),
         (pd.DataFrame({"x": [1, 2] + [np.nan] * 20_000}), 10**5, "m times the missing cells"),
-        (pd.DataFrame([[1.0] * 501, [np.nan] * 501]), 5, "incomplete columns number 501"),
+        (pd.DataFrame([[1.0] * 1001, [np.nan] * 1001]), 5, "incomplete columns number 1,001"),
         (
             pd.DataFrame({"x": [np.nan, *range(5999)], "g": pd.Categorical(np.arange(6000) // 2)}),
             5,

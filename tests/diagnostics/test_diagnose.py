@@ -138,10 +138,10 @@ def test_repeated_and_sticky_imputations_and_impossible_values():
 
 def test_a_wrong_shape_an_outlier_and_short_chains_are_found():
     table = regression_table()
-    skewed = pmi.impute(table.assign(y=np.exp(table.y) - 5), rng=1)
+    skewed = pmi.impute(table.assign(y=np.exp(table.y) - 5), model=pmi.imputers.Normal(), rng=1)
     assert {"loo-pit", "loo"} <= set(flagged(pmi.diagnose(skewed)).check)
     with pytest.warns(pmi.PmiWarning, match="did not converge"):
-        short = pmi.impute(table, rng=1, max_sweeps=100)
+        short = pmi.impute(table, rng=1, max_sweeps=100, convergence="parameters")
     assert "convergence" in set(flagged(pmi.diagnose(short, draws=80)).check)
 
 
@@ -183,7 +183,7 @@ def test_every_chunk_of_draws_keeps_the_knots_and_the_memory_is_bounded(monkeypa
 
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
 def test_every_kind_of_imputer_runs_every_check():
-    from tests.imputers.test_walking import compatible, latent, multilevel
+    from tests.imputers.test_warm_start import compatible, latent, multilevel
 
     categories = pmi.datasets.load("care_survival"), {}
     for (table, options), formula, given in [
@@ -201,7 +201,7 @@ def test_every_kind_of_imputer_runs_every_check():
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
 def test_an_ordinal_latent_makes_the_variance_of_separate_levels_conservative():
     """The imputer gives the levels one slope, and so is surer of them than the analyst."""
-    from tests.imputers.test_walking import latent
+    from tests.imputers.test_warm_start import latent
 
     imp = pmi.impute(latent()[0], m=3, rng=1, chains=2, max_sweeps=200)
     skip = ["loo", "loo-pit", "propensity", "replicated"]

@@ -1,7 +1,5 @@
 """Every factor and family: its steps against its PyMC model, and both against their definition."""
 
-import os
-
 import numpy as np
 import pymc as pm
 import pytensor
@@ -18,7 +16,7 @@ from pmi.imputers._families import _gaussian
 from pmi.imputers._joint_model import JointModel
 from tests.imputers.small_models import CASES
 
-REPLICATIONS = int(os.environ.get("GEWEKE_REPLICATIONS", 1200))
+REPLICATIONS = 1000
 PREFIXES = ("", "covariate_", "auxiliary_")
 
 

@@ -31,7 +31,7 @@ def multilevel():
 
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
 @pytest.mark.parametrize("case", [latent, compatible, multilevel])
-def test_the_walkers_likelihood_follows_the_exact_one(case):
+def test_the_warm_started_likelihood_follows_the_exact_one(case):
     table, options = case()
     imp = pmi.impute(table, m=2, rng=1, chains=2, max_sweeps=100, **options)
     fitted, rng = Fitted(contents_of(imp)), np.random.default_rng(0)
@@ -44,13 +44,13 @@ def test_the_walkers_likelihood_follows_the_exact_one(case):
 
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
 @pytest.mark.parametrize("case", [latent, compatible, multilevel])
-def test_the_walkers_cells_follow_the_draw_that_it_is_at(case):
+def test_the_warm_started_cells_follow_the_draw_that_it_is_at(case):
     table, options = case()
     imp = pmi.impute(table, m=2, rng=1, chains=2, max_sweeps=100, **options)
     fitted, rng = Fitted(contents_of(imp)), np.random.default_rng(0)
     draw, name = fitted.batches(80)[3][0], "income" if "income" in table else "x"
-    walker = fitted.source(rng)
-    quick = np.array([walker.draw_missing(draw, rng)[name] for _ in range(100)])
+    source = fitted.source(rng)
+    quick = np.array([source.draw_missing(draw, rng)[name] for _ in range(100)])
     settled = np.array([fitted.model.draw_missing(draw, rng)[name] for _ in range(20)])
     scores = (
         (quick.mean(axis=0) - settled.mean(axis=0)) / quick.std(axis=0) / (1 / 100 + 1 / 20) ** 0.5

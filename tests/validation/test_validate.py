@@ -211,7 +211,7 @@ def test_each_built_in_scenario_has_its_stated_truth(name):
 
 
 def test_pmis_imputers_and_model_functions_are_called_through_impute(capsys):
-    options = {"chains": 2, "max_sweeps": 100}
+    options = {"chains": 2, "max_sweeps": 100, "convergence": "parameters"}
     result = pmi.validate(
         pmi.imputers.Normal(), QUICK, replications=2, rng=1, options=options, progress=True
     )

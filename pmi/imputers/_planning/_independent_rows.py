@@ -26,6 +26,7 @@ from pmi.imputers._planning._request import Request
 # The outcome's design is orthogonal with the intercept first, so each other effect is of order one.
 _INTERCEPT_SD = 25.0
 _MOST_DESCRIBED = 40
+_MANY_LEFT_OUT = 0.1
 
 
 def latent(table: pd.DataFrame, margins: tuple[Margin, ...], choices: Choices) -> Plan:
@@ -39,7 +40,20 @@ def latent(table: pd.DataFrame, margins: tuple[Margin, ...], choices: Choices) -
     return Plan(
         factors=(block,),
         declared=Declared([(name,) for name in table], curved(block)),
-        description=f"Latent normal model for {described(margins, table)}{linear}.",
+        description=f"Latent normal model for {described(margins, table)}{linear}.{_links_left_out(block)}",
+    )
+
+
+def _links_left_out(block: LatentPlan) -> str:
+    """Say so if many coefficients are fixed at zero."""
+    left_out = sum(len(prior.left_out) for prior in block.priors)
+    latents = len(block.priors)
+    possible = latents * (len(block.coef_sd) - latents - 1) + latents * (latents - 1) / 2
+    if left_out <= _MANY_LEFT_OUT * possible:
+        return ""
+    return (
+        f" {left_out / possible:.0%} of the links between columns are left out, as the observed "
+        "cells cannot show them, or do not; analysis= keeps those that it names."
     )
 
 

@@ -49,7 +49,8 @@ def plan_latent(table: pd.DataFrame, request: Request, *, or_simpler: bool = Fal
         _warn_of_unseen_pairs(table, "is taken to be zero")
     if not constants:
         return plan
-    filled = ", ".join(f"{name!r} with {listing([value])}" for name, value in constants)
+    filled = ", ".join(f"{name!r} with {listing([value])}" for name, value in constants[:12])
+    filled += f" and {len(constants) - 12} more" if len(constants) > 12 else ""
     sentence = f"Filled with the one value that is observed: {filled}."
     warn(f"{sentence} If a blank means another value, such as 'no', fill that in first.")
     description = f"{plan.description} {sentence}".strip()

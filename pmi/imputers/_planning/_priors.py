@@ -31,6 +31,7 @@ _FEW_EVENTS = 30
 _OFTEN_MISSING = 0.1
 _FEW_REGRESSORS = 25
 _SCREENING_ROWS = 400
+_MOST_LINKED = 200
 
 
 def latent_plan(
@@ -98,8 +99,8 @@ def _uninformed(regressions: Regressions) -> Array:
     Everything is counted in the rows where the latent is observed.
     """
     values, usable = regressions.regressors, regressions.usable
-    rows, filled = 1.0 * regressions.seen.T, np.nan_to_num(values)
-    together, sums, squares = rows @ ~np.isnan(values), rows @ filled, rows @ filled**2
+    rows, known, filled = 1.0 * regressions.seen.T, ~np.isnan(values), np.nan_to_num(values)
+    together, sums, squares = rows @ known, rows @ filled, rows @ filled**2
     variation = squares - sums**2 / np.maximum(together, 1)
     missing = rows.sum(axis=1, keepdims=True) - together
 
@@ -119,12 +120,19 @@ def _uninformed(regressions: Regressions) -> Array:
     doubtful |= screened
     # A few events among many more regressors would be separated in countless ways.
     doubtful[regressions.is_probit & (regressions.sizes < _FEW_EVENTS) & (rows_each < 0.5)] = True
+    # Every link among hundreds of incomplete columns would take minutes, and be shrunk away.
+    doubtful[is_wide, regressions.d :] |= len(usable) > _MOST_LINKED
     for j, fit in enumerate(regressions.fits):
         doubtful[j, fit.chosen] = False
 
     # Among so many, a rare level that seems to predict does so through a few outliers.
     is_rare = regressions.is_level & (variation < _RARE_SHARE * together)
     left_out = doubtful | (screened & is_rare) | (variation <= 1e-9 * squares)
+    # Where the level without an indicator is never seen, the next commonest takes its place.
+    for group in regressions.level_groups:
+        total = values[:, group].sum(axis=1)
+        for j in np.flatnonzero(rows @ (total < np.nanmin(total) + 0.5) == 0):
+            left_out[j, group[left_out[j, group].argmin()]] = True
     for j in range(len(usable)):
         left_out[:, regressions.d + j] |= regressions.unexplained(j) < _EXACT
     left_out[:, 0] = False

@@ -47,6 +47,9 @@ class Regressions:
         self.is_probit = np.repeat([isinstance(margin, Nominal) for margin in margins], counts)
         indicators = [isinstance(p, Indicators) for p in predictors for _ in p.names]
         self.is_level = np.array([False, *indicators, *(self.is_probit & by_value)])
+        widths = [1, *(len(predictor.names) for predictor in predictors), *counts]
+        spans = np.split(np.arange(sum(widths)), np.cumsum(widths)[:-1])
+        self.level_groups = [span for span in spans if len(span) > 1 and self.is_level[span[0]]]
         # A probit has the information of as many rows as four times its binomial variance.
         events, observed = (latents > 0).sum(axis=0), self.seen.sum(axis=0)
         self.sizes = np.where(self.is_probit, 4 * events * (1 - events / observed), observed)

@@ -64,7 +64,7 @@ def draw_collapsed(
         for a in range(d + j):
             cross[a] += roots[i] ** 2 * targets[i] * regressors[i, a]
     gram = np.zeros((d + j, d + j))
-    add_products(gram, regressors, roots, parents_of(layout, j, j + 1))
+    add_products(gram, regressors, roots, parents_of(layout, j))
     draw_coefficients(layout, state, j, gram, cross, rng)
     for i in range(n):
         if state.active[i, j] and layout.kind[i, j] == MISSING:
@@ -131,7 +131,9 @@ def draw_collapsed_leaf(
             included[i] = counts
             for a in range(d + j if counts else 0):
                 cross[a] += z[i, c] * regressors[i, a]
-        add_products(gram, regressors, roots, parents_of(layout, j, stop))
+        add_products(
+            gram, regressors, roots, np.arange(d + j) if stop > j + 1 else parents_of(layout, j)
+        )
         draw_coefficients(layout, state, c, gram, cross, rng)
     lines, knots, cuts, scores = state.lines, layout.knots, layout.cuts, layout.scores
     for i in range(n):

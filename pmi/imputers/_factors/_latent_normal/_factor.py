@@ -202,7 +202,7 @@ class LatentNormal(Factor[State, Array]):
         if layout.shrinkage[j]:
             state.coef_variances[j] = (1 + 2 * layout.shrinkage[j]) / (4 + free.sum())
             prior[1:] /= state.coef_variances[j]
-        w = state.regressors[rows][:, free]
+        w = state.regressors[np.ix_(rows, free)]
         root = np.linalg.cholesky(w.T @ w / state.variances[j] + np.diag(prior[free]))
         linear = linalg.solve_triangular(
             root, state.z[rows, j] @ w / state.variances[j], lower=True

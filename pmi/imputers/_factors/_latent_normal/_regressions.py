@@ -26,7 +26,8 @@ from pmi.imputers._factors._latent_normal._normal_draws import draw_normal
 from pmi.imputers._jit import jit, jit_sums
 
 _TILE = 256
-_REVISED_EVERY = 8
+# A regression with fewer than one in this many of its possible regressors is sparse.
+_SPARSE = 3
 # A probit's latents hold its coefficients more tightly than any missing cells do.
 _PROBIT_RELAXATION = -0.95
 
@@ -53,18 +54,16 @@ def draw_shrinkage(layout: Layout, state: State, rng: np.random.Generator) -> No
 
 
 @jit
-def parents_of(layout: Layout, first: int, stop: int) -> Array:
-    """Return the regressors that any of some latents has."""
-    found, count = np.empty(layout.parents.shape[1], np.int64), 0
-    for a in range(len(found)):
-        is_used = False
-        for j in range(stop - 1, first - 1, -1):
-            if layout.parents[j, a]:
-                is_used = True
-                break
-        found[count] = a
-        count += is_used
-    return found[:count]
+def parents_of(layout: Layout, j: int) -> Array:
+    return np.flatnonzero(layout.parents[j])
+
+
+@jit
+def _clear(gram: Array, included: Array, columns: Array) -> None:
+    included[:] = False
+    for a in columns:
+        for b in columns:
+            gram[a, b] = 0.0
 
 
 @jit_sums
@@ -138,6 +137,8 @@ def _stretch_slopes(
     width = len(coef) - len(layout.start) + layout.start[j]
     square, with_intercept, with_response = 0.0, 0.0, 0.0
     for a in range(1, width):
+        if coef[a] == 0:
+            continue
         total = 0.0
         for b in range(np.uint64(1), np.uint64(width)):
             total += gram[a, b] * coef[b]
@@ -254,6 +255,7 @@ def draw_regressions(
     """Go from the last latent back, and update the cross-product by the rows that come and go.
 
     A nominal leaf's later stages have nested rows of their own, and a cross-product of their own.
+    A sparse regression's is worked out afresh.
     """
     z, regressors, active = state.z, state.regressors, state.active
     n, q = z.shape
@@ -264,25 +266,25 @@ def draw_regressions(
             responses[i, j] = z[i, j] * active[i, j]
             response_squares[j] += responses[i, j] ** 2
     crosses = np.dot(responses.T, regressors)
-    grams = np.zeros((2, d + layout.start[q - 1], d + layout.start[q - 1]))
-    included, added = np.zeros((2, n), np.bool_), np.empty(n)
-    used = parents_of(layout, 0, q)
+    grams = np.zeros((3, d + layout.start[q - 1], d + layout.start[q - 1]))
+    included, added = np.zeros((3, n), np.bool_), np.empty(n)
     for j in range(q - 1, -1, -1):
-        if j % _REVISED_EVERY == 0:
-            used = parents_of(layout, 0, layout.stop[j])
-        which = np.uint64(layout.leaves[j] and j > layout.start[j])
+        which = int(layout.leaves[j] and j > layout.start[j])
         if which and j == layout.stop[j] - 1:
-            grams[1] = 0.0
-            included[1] = False
+            _clear(grams[1], included[1], np.arange(d + layout.start[j]))
+        columns = parents_of(layout, j)
+        if _SPARSE * len(columns) < d + layout.start[j]:
+            which = 2
+            _clear(grams[2], included[2], columns)
+        else:
+            columns = np.arange(d + layout.start[j])
         rows = 0.0
         for i in range(n):
             added[i] = 1.0 * active[i, j] - 1.0 * included[which, i]
             included[which, i] = active[i, j]
             rows += active[i, j]
-        gram, width = grams[which], 0
-        while width < len(used) and used[width] < d + layout.start[j]:
-            width += 1
-        add_products(gram, regressors, added, used[:width])
+        gram = grams[which]
+        add_products(gram, regressors, added, columns)
         # A second overrelaxed draw would undo that of the collapsed step.
         if not collapsed[j]:
             draw_coefficients(layout, state, j, gram, crosses[j], rng)
