@@ -17,8 +17,8 @@ from benchmarks._harness import R, chosen, conclude, run
 from studies._harness import show
 
 # In seconds. A run of mice that is stopped gives a lower bound on its time.
-MICE_LIMIT = 40
-OTHERS_LIMIT = 60
+MICE_LIMIT = 30
+OTHERS_LIMIT = 30
 
 
 class TimeIsUp(Exception):

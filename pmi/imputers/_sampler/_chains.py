@@ -89,17 +89,19 @@ class Chains(Runner):
             completed = {sweep for sweep in kept if sweep % stride == 0}
 
         def extend(chain: _Chain) -> None:
-            self._extend(chain, range(self._length, length), kept, completed, advance)
+            try:
+                self._extend(chain, range(self._length, length), kept, completed, advance)
+            except BaseException:
+                self._stopped.set()
+                raise
 
-        if self._cores == 1:
-            list(map(extend, self._chains))
-        else:
-            with ThreadPoolExecutor(self._cores) as pool:
-                try:
-                    list(pool.map(extend, self._chains))
-                except BaseException:
-                    self._stopped.set()
-                    raise
+        # One core uses a thread too: Ctrl-C while Numba reads a generator would crash Python.
+        with ThreadPoolExecutor(self._cores) as pool:
+            try:
+                list(pool.map(extend, self._chains))
+            except BaseException:
+                self._stopped.set()
+                raise
         self._length = length
         draws = [list(chain.parameters.values()) for chain in self._chains]
         stacked = {n: np.array([[one[n] for one in own] for own in draws]) for n in draws[0][0]}
