@@ -22,7 +22,7 @@ type Task = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any], Any]]
 """Three steps, of which the second is timed: read the input, work, and extract the answer."""
 
 
-def impute(given: str, formula: str) -> Task:
+def impute(given: str, formula: str, convergence: str = "imputations") -> Task:
     def read() -> pd.DataFrame:
         table = pd.read_csv(given)
         for name, column in table.select_dtypes("str").items():
@@ -40,7 +40,10 @@ def impute(given: str, formula: str) -> Task:
             "convergence": imp.provenance["convergence"],
         }
 
-    return read, lambda table: pmi.impute(table, m=M, rng=1, progress=False), answer
+    def work(table: pd.DataFrame) -> pmi.Imputations:
+        return pmi.impute(table, m=M, rng=1, convergence=convergence, progress=False)
+
+    return read, work, answer
 
 
 def test(given: str, full: str, null: str, family: str, method: str) -> Task:

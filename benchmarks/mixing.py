@@ -20,7 +20,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         table = incomplete_table(1000, 10, mixed=True)
         table.to_csv(path := Path(folder, "table.csv"), index=False, na_rep="NA")
-        ours, theirs = run(PYTHON, "impute", path, FORMULA), run(R, "jomo chain", path)
+        ours = run(PYTHON, "impute", path, FORMULA, "parameters")
+        theirs = run(R, "jomo chain", path)
     checks, chain = ours.answer["convergence"], np.array(theirs.answer)
     draws = chain[:, chain.shape[1] // 5 :]  # The same share of warm-up as pmi's.
     sizes = array_stats.ess(draws[draws.std(axis=1) > 1e-9][:, None, :], method="bulk")

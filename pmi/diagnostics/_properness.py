@@ -41,7 +41,7 @@ def convergence(contents: Contents) -> Iterator[Finding]:
     if run.rule == "parameters":
         size = min(size, run.ess_tail)
         is_low = is_low or size < MIN_ESS
-    status = f.graded(fail=size < _BAD_ESS, warn=is_low)
+    status = f.graded(fail=is_low and size < _BAD_ESS, warn=is_low)
     evidence = f"The least effective sample size {of} is {size:.0f}; it should be {needed} or more."
     yield f.found("convergence", "ESS", size, status, evidence, "overconfident", advice)
     if run.sampler != "gibbs":

@@ -25,6 +25,17 @@ def test_impute_pool_and_test_agree_with_the_library(run):
     assert run(*arguments) == (0, f"{expected}\n", "")
 
 
+def test_bounds_and_the_strict_rule_reach_the_imputer(run):
+    pmi.datasets.load("airquality").to_csv("air.csv", index=False)
+    options = ("--bounds", "ozone=1:168", "--bounds", "solar=:334", "--convergence", "parameters")
+    assert run("impute", "air.csv", "--seed", 1, "-o", "imp.nc", *options)[0] == 0
+    imp = pmi.load("imp.nc")
+    long = imp.to_long().dropna()
+    assert (long.ozone.min(), long.ozone.max(), long.solar.max()) == (1, 168, 334)
+    assert (long.ozone % 1 == 0).all()
+    assert imp.provenance["convergence"]["rule"] == "parameters"
+
+
 def test_contrasts_anova_and_information_agree_with_the_library(run):
     imp, formula = pmi.read_imputations(NHANES), "hyp ~ bmi + chl"
     options = ("--family", "binomial", "--json")

@@ -1,5 +1,7 @@
 """The default stopping rule: what it lets pass, what it catches, and what it says."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import signal
 
 import pmi
 from pmi.data._imputations import contents_of
+from pmi.diagnostics._properness import convergence
 from pmi.imputers._factors._collapsed_normal._gibbs import NormalGibbs
 from pmi.imputers._factors._latent_normal._factor import LatentNormal
 from pmi.imputers._fitted import Fitted
@@ -83,6 +86,14 @@ def test_chains_grow_by_what_they_lack_and_the_strict_rule_asks_for_more():
     assert min(records[1]["ess_bulk"], records[1]["ess_tail"]) >= 400
     with pytest.raises(pmi.PmiError, match="convergence='quick' is not known"):
         pmi.impute(mostly_missing(), convergence="quick")
+
+
+@pytest.mark.parametrize(("needed", "status"), [(40, "pass"), (100, "fail")])
+def test_diagnose_asks_for_the_ess_that_the_rule_did(needed, status):
+    contents = contents_of(pmi.impute(regression_table(), rng=1))
+    run = replace(contents.provenance.convergence, ess_bulk=45.0, ess_needed=needed)
+    contents = replace(contents, provenance=replace(contents.provenance, convergence=run))
+    assert [finding.status for finding in convergence(contents)] == ["pass", status]
 
 
 def test_what_needs_more_of_the_posterior_gets_it_or_says_that_it_lacks_it():
