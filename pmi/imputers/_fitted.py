@@ -73,12 +73,13 @@ def _long_enough(model: JointModel, provenance: Provenance) -> tuple["xr.Dataset
     posterior, run = provenance.draws["posterior"], provenance.convergence
     if run is None or run.rule == "parameters" or run.max_sweeps is None:
         return posterior, ""
-    size = parameter_ess(posterior)
-    growth = min(1.25 * _WANTED_ESS / max(size, 1), _MOST_GROWTH)
-    length = min(math.ceil(growth * run.sweeps), run.max_sweeps)
-    if size < _WANTED_ESS and length > run.sweeps:
+    size, length, chains = parameter_ess(posterior), run.sweeps, None
+    longest = min(_MOST_GROWTH * run.sweeps, run.max_sweeps)
+    # Short chains overstate their ESS, so one lengthening may not be enough.
+    while size < _WANTED_ESS and length < longest:
+        length = min(math.ceil(1.25 * length * _WANTED_ESS / max(size, 1)), longest)
         rng = np.random.default_rng([2, provenance.seed or 0])
-        chains = Chains(model, run.chains, 1, 0, "parameters", rng)
+        chains = chains or Chains(model, run.chains, 1, 0, "parameters", rng)
         posterior = chains.run_to(length, draws_to_keep(0, 1) // 4, lambda _: None)[0]
         size = parameter_ess(posterior)
     if size >= _LEAST_ESS:

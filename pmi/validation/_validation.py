@@ -236,5 +236,6 @@ def _table_of(found: Sequence[Measure]) -> pd.DataFrame:
 
 
 def _gist(message: str) -> str:
-    """Without the figures that differ from one replication to the next."""
+    """Without the figures, and the slow chains' names, that differ between replications."""
+    message = re.sub(r"^(The chains did not converge).*", r"\1.", message)
     return re.sub(r"(?<![\w'])\d[\d,]*(\.\d+)?", "#", message)[:200]

@@ -138,7 +138,9 @@ def test_repeated_and_sticky_imputations_and_impossible_values():
 
 def test_a_wrong_shape_an_outlier_and_short_chains_are_found():
     table = regression_table()
-    skewed = pmi.impute(table.assign(y=np.exp(table.y) - 5), model=pmi.imputers.Normal(), rng=1)
+    y = np.exp(table.y) - 5
+    y[y.idxmax()] *= 5
+    skewed = pmi.impute(table.assign(y=y), model=pmi.imputers.Normal(), rng=1)
     assert {"loo-pit", "loo"} <= set(flagged(pmi.diagnose(skewed)).check)
     with pytest.warns(pmi.PmiWarning, match="did not converge"):
         short = pmi.impute(table, rng=1, max_sweeps=100, convergence="parameters")
@@ -192,7 +194,8 @@ def test_every_kind_of_imputer_runs_every_check():
         (multilevel(), "y ~ x + (x | school)", {"draws": 80}),  # Mixed fits are slow.
         (categories, "survival ~ clinic + care", {"family": "binomial"}),
     ]:
-        imp = pmi.impute(table, m=3, rng=1, chains=2, max_sweeps=200, **options)
+        short = {"chains": 2, "max_sweeps": 200, "convergence": "parameters"}
+        imp = pmi.impute(table, m=3, rng=1, **short, **options)
         found = pmi.diagnose(imp, formula, **given)
         assert set(found.not_checked) <= {"propensity"}
         assert set(flagged(found).check) <= {"convergence", "loo", "loo-pit"}
