@@ -1,4 +1,4 @@
-"""`pmi.impute` with its defaults on public tables, read from CSV: forty beside mice, and the rest."""
+"""`pmi.impute` with its defaults on public tables, from CSV: forty beside mice, and the rest."""
 
 import collections
 import signal
@@ -81,8 +81,8 @@ def forty(folder: Path) -> list[str]:
     timed = found[found["mice"] != "failed"]
     ratios = timed["mice, s"] / timed["pmi, s"]
     print(
-        f"\nOn the {len(timed)} tables where mice does not fail, its time over pmi's has the median "
-        f"{ratios.median():.1f}, and the least {ratios.min():.1f} ({ratios.idxmin()})."
+        f"\nOn the {len(timed)} tables where mice does not fail, its time over pmi's has the "
+        f"median {ratios.median():.1f}, and the least {ratios.min():.1f} ({ratios.idxmin()})."
     )
     wrong = (found["outcome"] != "converged") | (found["impossible"] > 0)
     return [f"{name} did not converge, or has impossible values" for name in found.index[wrong]]

@@ -1,4 +1,4 @@
-"""Multiple imputation with PyMC: impute, store in xarray, pool and test.
+"""Bayesian multiple imputation: impute, store in xarray, pool and test.
 
 The names in `__all__`, here and in the modules that it lists, are the public interface.
 They are imported on first use, so that `import pmi` is quick and leaves PyMC unimported.

@@ -52,7 +52,7 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Multiple imputation: impute with PyMC, store in netCDF, pool and test.
+    """Multiple imputation: impute with a Bayesian model, store in netCDF, pool and test.
 
     Start with `pmi demo`. Exit status: 0 done, 1 a check failed, 2 bad input.
     """

@@ -40,7 +40,8 @@ def latent(table: pd.DataFrame, margins: tuple[Margin, ...], choices: Choices) -
     return Plan(
         factors=(block,),
         declared=Declared([(name,) for name in table], curved(block)),
-        description=f"Latent normal model for {described(margins, table)}{linear}.{_links_left_out(block)}",
+        description=f"Latent normal model for {described(margins, table)}{linear}."
+        + _links_left_out(block),
     )
 
 

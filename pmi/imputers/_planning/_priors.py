@@ -131,7 +131,7 @@ def _uninformed(regressions: Regressions) -> Array:
     # Where the level without an indicator is never seen, the next commonest takes its place.
     for group in regressions.level_groups:
         total = values[:, group].sum(axis=1)
-        for j in np.flatnonzero(rows @ (total < np.nanmin(total) + 0.5) == 0):
+        for j in np.flatnonzero(rows @ (total < np.nanmin(total) + 0.5) == 0).tolist():
             left_out[j, group[left_out[j, group].argmin()]] = True
     for j in range(len(usable)):
         left_out[:, regressions.d + j] |= regressions.unexplained(j) < _EXACT
