@@ -128,3 +128,9 @@ def test_an_explicit_normal_model_draws_as_it_comes_and_the_diagnosis_notices():
 )
 def test_grids(values, grid):
     assert find_grid(np.unique(np.array(values, float))) == grid
+
+
+def test_no_draw_of_a_positive_column_underflows_to_zero():
+    table = pd.DataFrame({"x": X, "v": np.where(LOST, np.nan, np.exp(20 + 3 * Z))})
+    (margin,) = pmi.imputers.Latent()._plan(table).factors[0].margins
+    assert margin.values(np.array([[-1e4]])) >= table.v.min() / 1e4

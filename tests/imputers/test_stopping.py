@@ -122,6 +122,7 @@ def test_what_needs_more_of_the_posterior_gets_it_or_says_that_it_lacks_it():
         (("twin",), "'twin' all but follows from 'x'"),
         (("first", "second"), "observed together in only 2 rows"),
         (("kind",), "'kind' is rarely 'odd'"),
+        (("twin", "kind"), "'twin' is never observed where 'kind' is 'odd'"),
         (("z",), "Nothing in 'z' is known"),
     ],
 )

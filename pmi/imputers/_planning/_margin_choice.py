@@ -255,6 +255,9 @@ def _with_sides(
             start, limit = (edge, middle) if is_tight else (middle, bound)
             if isinstance(margin.scale, Identity) or (sign > 0 and not side.is_declared):
                 asymptotes.append(Asymptote(sign * start, sign * limit))
+            elif not (side.is_declared or grid):
+                # A draw far down a log scale would otherwise underflow to zero.
+                asymptotes.append(Asymptote(distinct[0] / 1e3, distinct[0] / 1e4))
             bound = side.bound - grid.step / 2 if grid else side.bound
         if grid and math.isfinite(bound):
             bound = max(

@@ -60,6 +60,13 @@ def _causes(table: pd.DataFrame, columns: Sequence[Hashable]) -> Iterator[str]:
     for name in columns:
         counts = table[name].value_counts()
         is_levels = not is_numeric(table[name]) or len(counts) == 2
+        for other in incomplete if is_levels else ():
+            seen_at = table[other].notna().groupby(table[name], observed=True).any()
+            if len(unseen := seen_at.index[~seen_at]):
+                yield (
+                    f"{other!r} is never observed where {name!r} is {listing(unseen)}. Leave those "
+                    "cells missing with where=, or impute the groups apart."
+                )
         if is_levels and len(rare := counts.index[(counts > 0) & (counts < _RARE)]):
             yield f"{name!r} is rarely {listing(rare)}. Merge such levels with others."
     for name in incomplete:
