@@ -134,3 +134,9 @@ def test_no_draw_of_a_positive_column_underflows_to_zero():
     table = pd.DataFrame({"x": X, "v": np.where(LOST, np.nan, np.exp(20 + 3 * Z))})
     (margin,) = pmi.imputers.Latent()._plan(table).factors[0].margins
     assert margin.values(np.array([[-1e4]])) >= table.v.min() / 1e4
+
+
+def test_a_proportion_stays_one_where_its_predictor_points_beyond():
+    share = 1 / (1 + np.exp(-1.2 * X - 0.2 * NOISE))
+    imp = pmi.impute(pd.DataFrame({"x": X, "v": np.where(X > 2, np.nan, share)}), rng=1)
+    assert 0.9 < imp.to_long().v.max() <= 1

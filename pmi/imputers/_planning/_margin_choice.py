@@ -221,7 +221,8 @@ def _ceiling(distinct: Array, counts: Array, goes_beyond: bool) -> _Side:
     greatest = distinct[-1]
     if greatest == 0 or _support.is_spike(counts, len(counts) - 1):
         return _Side(greatest)
-    if goes_beyond:
+    # A linear prediction passes the top of a proportion too, so there it shows nothing.
+    if goes_beyond and not (distinct[0] >= 0 and 0.9 < greatest <= 1):
         return _Side()
     is_scale_top = distinct[0] >= 0 and greatest in _support.TOPS_OF_SCALES
     if is_scale_top or _support.ends_abruptly(counts):
