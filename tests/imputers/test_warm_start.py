@@ -29,12 +29,16 @@ def multilevel():
     return table, {"analysis": "y ~ x + (x | school)"}
 
 
-@pytest.mark.filterwarnings("ignore:The chains did not converge")
-@pytest.mark.parametrize("case", [latent, compatible, multilevel])
-def test_the_warm_started_likelihood_follows_the_exact_one(case):
-    table, options = case()
+@pytest.fixture(scope="module", params=[latent, compatible, multilevel])
+def fitted(request):
+    table, options = request.param()
     imp = pmi.impute(table, m=2, rng=1, chains=2, max_sweeps=100, **options)
-    fitted, rng = Fitted(contents_of(imp)), np.random.default_rng(0)
+    return Fitted(contents_of(imp))
+
+
+@pytest.mark.filterwarnings("ignore:The chains did not converge")
+def test_the_warm_started_likelihood_follows_the_exact_one(fitted):
+    rng = np.random.default_rng(0)
     draw, model = fitted.batches(80)[3][0], fitted.model
     exact = model.log_likelihood(draw) - model.log_likelihood(fitted.centre)
     quick = np.mean([fitted.source(rng).log_likelihood(draw) for _ in range(6)], axis=0)
@@ -43,12 +47,9 @@ def test_the_warm_started_likelihood_follows_the_exact_one(case):
 
 
 @pytest.mark.filterwarnings("ignore:The chains did not converge")
-@pytest.mark.parametrize("case", [latent, compatible, multilevel])
-def test_the_warm_started_cells_follow_the_draw_that_it_is_at(case):
-    table, options = case()
-    imp = pmi.impute(table, m=2, rng=1, chains=2, max_sweeps=100, **options)
-    fitted, rng = Fitted(contents_of(imp)), np.random.default_rng(0)
-    draw, name = fitted.batches(80)[3][0], "income" if "income" in table else "x"
+def test_the_warm_started_cells_follow_the_draw_that_it_is_at(fitted):
+    rng = np.random.default_rng(0)
+    draw, name = fitted.batches(80)[3][0], "income" if "income" in fitted.table else "x"
     source = fitted.source(rng)
     quick = np.array([source.draw_missing(draw, rng)[name] for _ in range(100)])
     settled = np.array([fitted.model.draw_missing(draw, rng)[name] for _ in range(20)])
