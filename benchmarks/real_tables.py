@@ -16,9 +16,9 @@ from benchmarks import _possible, _rdatasets
 from benchmarks._harness import R, chosen, conclude, run
 from studies._harness import show
 
-# In seconds. A run of mice that is stopped gives a lower bound on its time.
+# In seconds. A run of mice that is stopped gives a lower bound on its time. One of pmi is a hang.
 MICE_LIMIT = 30
-OTHERS_LIMIT = 30
+OTHERS_LIMIT = 1800
 
 
 class TimeIsUp(Exception):

@@ -61,7 +61,12 @@ def impute(
     ] = "imputations",
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
     cores: Annotated[int, typer.Option(help="Cores to run the chains on.")] = 1,
-    max_sweeps: Annotated[int, typer.Option(help="The longest a chain may run.")] = 16_000,
+    max_sweeps: Annotated[
+        int | None,
+        typer.Option(
+            help="The longest a chain may run. Default: 16,000, or less if the table is large."
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Impute a table and save the imputations.

@@ -53,7 +53,7 @@ class Run:
     convergence: str
     chains: int
     cores: int
-    max_sweeps: int
+    max_sweeps: int | None
     progress: bool | None
 
 
@@ -73,7 +73,7 @@ def impute(
     convergence: str = "imputations",
     chains: int = 4,
     cores: int = 1,
-    max_sweeps: int = 16_000,
+    max_sweeps: int | None = None,
     progress: bool | None = None,
 ) -> Imputations:
     """Draw m completions of `table` from a Bayesian model's posterior predictive distribution.
@@ -113,7 +113,8 @@ def impute(
         it to study the posterior itself. NUTS and `Categorical` always check the parameters.
     chains, cores, max_sweeps
         The number of chains, of cores to run them on, and the most sweeps of each chain.
-        The imputations do not depend on `cores`.
+        The imputations do not depend on `cores`. `max_sweeps` is by default 16,000, or as few as
+        400 on a table so large that more would take hours.
     progress
         Whether to show a progress bar with the time left. The default is to show one on a terminal.
 
@@ -137,7 +138,7 @@ def impute(
         convergence=convergence,
         chains=check_count("chains", chains, 2),
         cores=check_count("cores", cores, 1),
-        max_sweeps=check_count("max_sweeps", max_sweeps, 100),
+        max_sweeps=None if max_sweeps is None else check_count("max_sweeps", max_sweeps, 100),
         progress=progress,
     )
     if callable(model) and not isinstance(model, type):
@@ -178,10 +179,19 @@ def _with_own_model(
     run: Run,
 ) -> Imputations:
     from pmi.imputers._own_model._fitting import fit
+    from pmi.imputers._sampler._stopping import default_max_sweeps
 
     chain_rng, cell_rng = np.random.default_rng(run.seed).spawn(2)
-    names = ("chains", "cores", "max_sweeps", "progress")
-    own, sampled = fit(model, modelled, run.m, chain_rng, **{n: getattr(run, n) for n in names})
+    own, sampled = fit(
+        model,
+        modelled,
+        run.m,
+        chain_rng,
+        chains=run.chains,
+        cores=run.cores,
+        max_sweeps=run.max_sweeps or default_max_sweeps(),
+        progress=run.progress,
+    )
     imputer = Specification("Custom", model._options() | own.record)
     draw = from_posterior(own, sampled.posterior, cell_rng)
     provenance = Provenance(imputer=imputer, seed=run.seed)
@@ -207,7 +217,8 @@ def with_plan(
         provenance = dataclasses.replace(provenance, notes=[plan.description])
         return Imputations(Contents(table.copy(), cells, run.m, provenance))
     advice = functools.partial(_slow_chains.advice, modelled)
-    settings = run.m, run.chains, run.max_sweeps, run.progress
+    work = sum(factor.work for factor in model.factors)
+    settings = run.m, run.chains, run.max_sweeps or _stopping.default_max_sweeps(work), run.progress
     if isinstance(first := plan.factors[0], NormalPlan) and first.sampler == "nuts":
         from pmi.imputers._sampler._nuts import Nuts
 

@@ -139,3 +139,17 @@ def test_the_advice_names_the_real_cause(columns, cause):
     by_label = Checks(slowest=f"coef[{' ~ '.join(columns)}]", **figures)
     for checks in (by_columns, by_label):
         assert cause in _slow_chains.advice(table, checks)
+
+
+def test_a_large_table_gets_fewer_sweeps_unless_they_are_asked_for():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.normal(size=(4000, 60))).add_prefix("x")
+    table.loc[:9, "x0"] = np.nan
+
+    def limit(table, **options):
+        imp = pmi.impute(table, model=pmi.imputers.Latent(), m=2, chains=2, rng=1, **options)
+        return imp.provenance["convergence"]["max_sweeps"]
+
+    assert limit(table[:500]) == 16_000
+    assert limit(table) == round(3e9 / (4000 * (60 + 6)), -2)
+    assert limit(table, max_sweeps=20_000) == 20_000

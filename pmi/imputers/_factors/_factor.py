@@ -74,6 +74,9 @@ class Factor[State, Completion](abc.ABC):
     settling_sweeps = (0, 0)
     """How many updates draw the cells given parameters: from scratch, and from a near draw's."""
 
+    work = 0
+    """Roughly what an update costs, in passes over one cell of a complete predictor."""
+
     @abc.abstractmethod
     def start(self, given: Given, rng: np.random.Generator) -> State:
         """Return a dispersed state for a new chain."""

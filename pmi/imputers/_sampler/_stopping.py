@@ -24,6 +24,11 @@ _MOST_GROWTH = 4
 # Chains this long that would need several times `max_sweeps` are not run any further.
 _TELLING_LENGTH = 2000
 _HOPELESS = 2.5
+_MOST_SWEEPS = 16_000
+# By default a chain does no more work than this, which takes a minute or two. A large table still
+# gets sweeps enough to lengthen its chains once.
+_MOST_WORK = 3e9
+_LEAST_SWEEPS = 400
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,11 @@ class Runner(abc.ABC):
     def candidates(self) -> list[int] | None:
         """Return the stored draws that can give an imputation, or None if all can."""
         return None
+
+
+def default_max_sweeps(work: int = 0) -> int:
+    """Return the longest that a chain may run, if a sweep takes so much `work`."""
+    return int(np.clip(round(_MOST_WORK / max(work, 1), -2), _LEAST_SWEEPS, _MOST_SWEEPS))
 
 
 def sample(

@@ -37,6 +37,7 @@ _STARTING_ROWS = 2000
 _COLLAPSED_PER_SWEEP = 6
 _LATENTS_PER_COLLAPSED = 6
 _SEARCH_SWEEPS = 150
+_WORK_PER_LATENT = 6
 
 
 class LatentNormal(Factor[State, Array]):
@@ -66,6 +67,7 @@ class LatentNormal(Factor[State, Array]):
         self.log_jacobian = sum(part.log_jacobian for part in parts)
         self.n, self.q = edges.low.shape
         self.d = len(plan.coef_sd) - self.q
+        self.work = self.n * (self.d + _WORK_PER_LATENT * self.q)
         self.layout = layout = lay_out(
             plan,
             edges,

@@ -76,6 +76,7 @@ class TwoLevel(Factor[States, Completion]):
     def _bind_rows(self, rows: LatentNormal) -> None:
         self.rows, clusters = rows, self._clusters
         self.columns += rows.columns
+        self.work = rows.work
         self.dims = {**rows.dims, **self.dims}
         self.coords = {**rows.coords, **self.coords}
         self._members = np.argsort(clusters.codes, kind="stable"), np.cumsum(clusters.sizes)
