@@ -42,6 +42,17 @@ def imp():
         ("y ~ C(g, contr.treatment('b'))", "y ~ C(g, Treatment('b'))"),
         ("y ~ I(x - x.mean())", "y ~ I(x - x.mean())"),
         ("y ~ x + I(z / np.std(z))", "y ~ x + I(z / np.std(z))"),
+        ("y ~ I((g == 'a') & z > 0)", "y ~ I((g == 'a') & (z > 0))"),
+        ("y ~ I(x > 0 | (z > 0))", "y ~ I((x > 0) | (z > 0))"),
+        ("y ~ I(x > 0 and not flag)", "y ~ I((x > 0) & ~flag)"),
+        ("y ~ I(-(x > 0) * x)", "y ~ np.minimum(-x, 0)"),
+        ("y ~ I(g.isin(['a']) + x.between(0, 1))", "y ~ I(1 * (g == 'a') + 1 * x.between(0, 1))"),
+        ("y ~ np.exp(x > 0)", "y ~ np.exp(1.0 * (x > 0))"),
+        ("y ~ z + (x - 1)", "y ~ 0 + z + x"),
+        ("y ~ exp10(t)", "y ~ I(10**t)"),
+        ("y ~ exp2(t)", "y ~ I(2**t)"),
+        ("y ~ x + offset(z > 0 & t > 2)", "I(y - 1 * (z > 0) * (t > 2)) ~ x"),
+        ("x > 0 | z > 0 ~ t", "I(1.0 * ((x > 0) | (z > 0))) ~ t"),
     ],
 )
 def test_a_formula_means_what_statsmodels_fits_table_by_table(imp, written, meant):
@@ -95,14 +106,26 @@ def test_a_log_of_a_negative_imputation_names_the_cells():
         ("y ~ log(solar.r)", "no column"),
         ("y ~ ns(x, 3)", r"calls ns\(\)"),
         ("y ~ x^2", r"write I\(x\*\*2\)"),
-        ("y ~ I((x > 0) + (z > 0))", "logical 'or'"),
         ("y ~ z * (x + x^2)", "just x"),
         ("y ~ log(t)^2", "just x"),
         ("y ~ x + z - Z", "Did you mean 'z'"),
         ("y ~ x + 2:z", "2 is no term"),
         ("y ~ x - offset(z)", "cannot be subtracted"),
         ("y ~ I(log(x) > 0)", r"log\(x\) is undefined"),
-        ("y ~ I(z > 0 & x > 2)", "parentheses"),
+        ("y ~ I(0 < x < 1)", "chain of comparisons"),
+        ("y ~ I(log(x) & z > 0)", r"log\(x\) is undefined"),
+        ("y ~ ifelse(log(x), 1, 0)", r"log\(x\) is undefined"),
+        ("y ~ z + (x > 0)", r"as I\(x > 0\)"),
+        ("y ~ I(x * (g == 1))", "text with a number"),
+        ("y ~ I(x * (b == '1'))", "text with a number"),
+        ("y ~ I(g & x > 0)", "neither true nor false"),
+        ("y ~ I(x + sum(x, z))", "over all rows"),
+        ("y ~ C(c, contr.treatment(3))", r"write Treatment\(3\)"),
+        ("y ~ (1 + x):g", r"R reads \(1 \+ x\):g as x:g"),
+        ("y ~ 1 * x", "cannot be crossed"),
+        ("y ~ x + z + -z", "removes nothing"),
+        ("y ~ x - (z + offset(t))", "cannot be subtracted"),
+        ("y ~ x:z + x:g", "Add the term x,"),
         ("x + z", "must have a response"),
         ("~ x", "must have a response"),
         ("y ~ x +", "Cannot read"),
@@ -125,3 +148,45 @@ def test_a_name_with_a_space_and_rs_nesting_get_their_remedy(formula, message):
     imp = hot_deck(complete_table().rename(columns={"t": "my t"}), ["x"])
     with pytest.raises(pmi.PmiError, match=message):
         pmi.pool(imp, formula)
+
+
+def test_a_condition_is_named_as_it_was_read(imp):
+    assert pmi.pool(imp, "y ~ I(g == 'a' & z > 0)").terms[1] == "I((g == 'a') & (z > 0))[T.True]"
+    assert pmi.pool(imp, "y ~ I(-(x > 0) * x)").terms[1] == "I(-(x > 0) * x)"
+
+
+def test_a_condition_keeps_its_meaning_when_terms_are_dropped(imp):
+    term = "I((x > 0 & z > 0) > b)"
+    alone = pmi.nested_test(imp, f"y ~ t + {term}", f"y ~ {term}", method="d4")
+    dropped = pmi.anova(imp, f"y ~ t + {term}", method="d4").summary().loc["t"]
+    assert dropped.statistic == pytest.approx(alone.statistic)
+
+
+def test_scale_has_the_spread_of_one_table():
+    table = complete_table(12)
+    imp = pmi.Imputations.from_frames([table] * 5, table.assign(x=table.x.mask(table.index < 3)))
+    expected = smf.ols(f"y ~ I((x - x.mean()) / {table.x.std()})", table).fit().params
+    np.testing.assert_allclose(pmi.pool(imp, "y ~ scale(x)").estimate, expected)
+
+
+@pytest.mark.parametrize("term", ["g", "x * g", "factor(b)", "x:g"])
+def test_a_factor_with_one_level_left_is_warned_of(term):
+    table = complete_table().astype({"g": "category"}).query("g == 'a' and b == 1")
+    with pytest.warns(pmi.PmiWarning, match="has only one level"):
+        pmi.pool(hot_deck(table, ["z"]), f"y ~ z + {term}")
+
+
+@pytest.mark.parametrize(
+    ("joined", "message"),
+    [
+        (" * ".join(f"v{j}" for j in range(24)), "terms number at least 5,001"),
+        ("(" + " + ".join(f"v{j}" for j in range(24)) + ")^12", "terms number at least"),
+        (":".join(f"I(v{j} > 0)" for j in range(24)), "categorical factors number 24"),
+        ("id * C(v0) * C(v1)", "coefficients number at least"),
+    ],
+)
+def test_a_formula_too_large_to_expand_is_refused(joined, message):
+    table = pd.DataFrame(np.random.default_rng(1).normal(size=(60, 24))).add_prefix("v")
+    imp = hot_deck(table.assign(y=table.v0**2, id=table.index.astype(str)), ["y"])
+    with pytest.raises(pmi.PmiError, match=message):
+        pmi.pool(imp, f"y ~ {joined}")

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
+from scipy import special
 
 import pmi
-from tests.support import complete_table
+from tests.support import complete_table, joint_model
 
 
 def converged(table, **options):
@@ -112,3 +114,61 @@ def test_inspect_shows_the_plan_that_impute_follows():
     assert found.plan == f"Plan: {pmi.impute(table, m=2, rng=1).provenance['notes'][0]}"
     assert "'hyp' (binary)" in repr(found)
     assert "no observed value" in pmi.inspect(table.assign(w=np.nan)).plan
+
+
+def test_an_exposure_keeps_its_link_where_few_of_the_exposed_are_observed():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.normal(size=(5000, 11))).add_prefix("c")
+    table["x"] = rng.binomial(1, 0.3, 5000)
+    is_seen = rng.random(5000) < np.where(table.x, 0.04, 0.95)
+    table["y"] = np.exp(rng.normal(0.4 * table.x + 0.3 * table.c0))
+    table["y"] = table.y.where(is_seen)
+    # With only the response missing, the complete rows give the maximum likelihood estimate.
+    expected = smf.ols("np.log(y) ~ x + c0", table).fit()
+    pooled = pmi.pool(converged(table), "log(y) ~ x + c0").summary().loc["x"]
+    assert abs(pooled.estimate - expected.params["x"]) < 0.75 * expected.bse["x"]
+    assert pooled.std_error > 0.6 * expected.bse["x"]
+
+
+def test_a_rare_exposure_keeps_its_link_to_a_rare_outcome_among_many_sites():
+    rng = np.random.default_rng(1)
+    x = rng.binomial(1, 0.04, 2000)
+    y = rng.binomial(1, special.expit(-4.1 + 2.3 * x))
+    table = pd.DataFrame({"site": pd.Categorical(rng.integers(40, size=2000)), "x": x, "y": y})
+    table = table.mask(rng.random(table.shape) < [0, 0.2, 0.25])
+    assert any(link.startswith("y ~ x") for link in joint_model(table).factors[0].coords["link"])
+
+
+def test_an_ordered_category_keeps_an_effect_that_is_not_monotone():
+    rng = np.random.default_rng(1)
+    codes = rng.choice(3, 3000)
+    y = rng.normal(np.array([1.0, 0, 1])[codes])
+    codes[rng.random(3000) < 0.4] = -1
+    table = pd.DataFrame({"y": y, "g": pd.Categorical.from_codes(codes, list("lmh"), ordered=True)})
+    pooled = pmi.pool(converged(table), "y ~ g").summary().loc["g[T.m]"]
+    assert abs(pooled.estimate + 1) < 3 * pooled.std_error
+
+
+def test_a_measurement_with_few_values_goes_on_where_its_predictors_do():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=1000)
+    weeks = np.round(rng.normal(39 + 1.275 * x, 0.8))
+    table = pd.DataFrame({"x": x, "weeks": np.where(x > -0.3, weeks, np.nan)})
+    assert table.weeks.nunique() <= 10
+    imp = converged(table)
+    assert cells(imp, "weeks").min() < table.weeks.min()
+    pooled = pmi.pool(imp, "weeks ~ x").summary().loc["x"]
+    assert abs(pooled.estimate - 1.275) < 3 * pooled.std_error
+
+
+def test_latents_at_a_ceiling_stay_above_it_when_their_regression_is_stretched():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=500)
+    score = np.minimum(np.round(rng.normal(90 + 12 * x, 16) / 5) * 5, 100)
+    table = pd.DataFrame({"x": x, "score": np.where(rng.random(500) < 0.3, np.nan, score)})
+    model = joint_model(table)
+    states, factor = model.start(rng), model.factors[0]
+    for _ in range(100):
+        model.sweep(states, rng)
+        values = factor.values(factor.to_working(states[0].z, states[0]))["score"]
+        assert (values[table.score == 100] == 100).all()

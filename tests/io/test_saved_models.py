@@ -36,6 +36,13 @@ def test_complete_rows_keep_their_likelihood(name):
     assert found.sum() == pytest.approx(TOTALS[name], rel=1e-4)
 
 
+def test_a_formula_keeps_the_meaning_that_it_was_fitted_with():
+    """Its intercept stayed, its conditions added as 'or', and | bound before >."""
+    imp = pmi.load(FIXTURES / "format-1-misread.nc")
+    found = restored(contents_of(imp)).log_likelihood(last_draw(imp))
+    assert found[10:].sum() == pytest.approx(-98.041626)
+
+
 def test_clusters_keep_their_likelihood():
     imp = pmi.load(FIXTURES / "format-1-multilevel.nc")
     found = restored(contents_of(imp)).log_likelihood(last_draw(imp))

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pmi._errors import PmiError, counted, listing
+from pmi._errors import PmiError, counted, listing, warn
 from pmi._linalg import dependent_columns, partners
 from pmi._typing import Array
 from pmi.analyses._formulas import _formula
@@ -86,6 +86,11 @@ class Design:
         self.sides, self.weights, self.columns = sides, weights, column_labels(contents)
         self.response = Encoder.of_expression(contents, sides.response)
         self.predictors = Encoder(contents, sides.predictors)
+        if single := self.predictors.single_levels:
+            warn(
+                f"{listing(single)} has only one level in these rows, so its effect cannot be "
+                "estimated, and the model does not adjust for it. Remove it from the formula."
+            )
         self.extra = {name: Encoder(contents, text) for name, text in (extra or {}).items()}
         self._weights = None if weights is None else Encoder.of_expression(contents, weights)
         self._split_off_offsets()

@@ -14,6 +14,7 @@ from formulaic.parser.types import Factor, Term
 from pmi._errors import PmiError, counted, listing
 from pmi._typing import Array
 from pmi.analyses._formulas import _formula
+from pmi.analyses._formulas._coding import check_coding
 from pmi.analyses._formulas._expressions import CONTEXT
 from pmi.analyses._formulas._products import Products
 from pmi.analyses._formulas._terms import Terms
@@ -41,6 +42,9 @@ class Encoder:
         self.rowwise = all(reading.rowwise for reading in readings)
         self._compared = [self.of_expression(contents, e) for r in readings for e in r.compared]
         self._full_text, self._as_numbers = text, as_numbers
+        self.single_levels: list[str] = []
+        """The categorical factors that have just one level."""
+
         self.products = self._plain_products()
         if self.products is None:
             self.names = tuple(self._terms.restore(name) for name in self._spec.column_names)
@@ -170,23 +174,35 @@ class Encoder:
                 if not reading.computed:
                     stack = stack.drop_duplicates()
                     _check_levels(self._terms.restore(factor), len(stack))
-                spec = self._materialise(SimpleFormula([Term([factor])]), stack, {}, {})
-                self._refuse_missing_levels(factor, spec, stack)
-                for state in spec.transform_state.values():
-                    if imputed and "norms2" in state:  # poly(): unit length in one table, as in R.
-                        state["norms2"] = {
-                            k: v / len(everything) for k, v in state["norms2"].items()
-                        }
+                spec = self._learn_factor(factor, stack, len(everything) if imputed else 1)
                 transforms |= spec.transform_state
                 encoders |= spec.encoder_state
         sample = self.variables.frame(rows[:2] if self.rowwise else rows, [0])
+        levels = {factor.expr: 2 for factor, r in self._readings.items() if r.logical}
         for name, column in sample.items():
-            if (
-                isinstance(column.dtype, pd.CategoricalDtype)
-                and self._terms.aliases[name] in self._readings
-            ):
-                _check_levels(name, len(column.cat.categories))
+            alias = self._terms.aliases[name]
+            if isinstance(column.dtype, pd.CategoricalDtype) and alias in self._readings:
+                levels[alias] = len(column.cat.categories)
+                _check_levels(name, levels[alias])
+        levels |= {k: len(s["categories"]) for k, (_, s) in encoders.items() if "categories" in s}
+        products = [tuple(f.expr for f in term.factors if f.expr != "1") for term in formula]
+        check_coding(products, levels, self._terms.restore)
+        self.single_levels = [self._terms.restore(k) for k, count in levels.items() if count == 1]
         return self._materialise(formula, sample, transforms, encoders)
+
+    def _learn_factor(self, factor: Factor, stack: pd.DataFrame, tables: int) -> ModelSpec:
+        """scale() and poly() get the spread and the length of one of the stacked `tables`."""
+        alone = SimpleFormula([Term([factor])])
+        spec = self._materialise(alone, stack, {}, {})
+        states = spec.transform_state.items()
+        lost_df = {key: {"ddof": tables * state["ddof"]} for key, state in states if "ddof" in state}
+        if lost_df and tables > 1:
+            spec = self._materialise(alone, stack, lost_df, {})
+        self._refuse_missing_levels(factor, spec, stack)
+        for state in spec.transform_state.values():
+            if "norms2" in state:
+                state["norms2"] = {k: square / tables for k, square in state["norms2"].items()}
+        return spec
 
     def _materialise(
         self, formula: Any, frame: pd.DataFrame, transforms: Any, encoders: Any

@@ -12,10 +12,20 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from pmi._errors import PmiError, suggestion
+from pmi.analyses._formulas import _conditions
 
 
 def _log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _round(x: Any, digits: int = 0) -> Any:
+    """As R 4 does: to the nearer of the two neighbours as they are stored, and a tie to even."""
+    unit = 10.0**digits
+    count = np.floor(x * unit)
+    below, above = count / unit, np.ceil(x * unit) / unit
+    is_below = (x - below < above - x) | ((x - below == above - x) & (count % 2 == 0))
+    return below * is_below + above * ~is_below
 
 
 def _logical(values: Any) -> pd.Series:
@@ -37,17 +47,23 @@ def _survival(time: Any, time2: Any = None, event: Any = None) -> dict[str, Any]
     return dict(zip(names, map(np.array, np.broadcast_arrays(*columns)), strict=True))
 
 
-_ELEMENTWISE: dict[str, Any] = {
-    **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "sin", "cos", "floor")},
-    **{name: TRANSFORMS[name] for name in ("I", "log2", "log10", "exp")},
+_IN_NUMPY = ("sqrt", "abs", "log1p", "log2", "log10", "exp", "exp2", "sin", "cos", "floor")
+_MATHEMATICAL: dict[str, Any] = {
+    **{name: getattr(np, name) for name in _IN_NUMPY},
     "log": _log,
-    "ifelse": lambda condition, yes, no: pd.Series(np.where(condition, yes, no)),
+    "round": _round,
+    "exp10": lambda x: np.power(10.0, x),
+}
+_ELEMENTWISE: dict[str, Any] = {
+    **_MATHEMATICAL,
+    "I": TRANSFORMS["I"],
+    "ifelse": lambda test, yes, no: pd.Series(np.where(_conditions.truth(test), yes, no)),
     "offset": TRANSFORMS["I"],
     "cbind": lambda *columns: dict(enumerate(columns)),
     "Surv": _survival,
 }
 CONTEXT: dict[str, Any] = {**_ELEMENTWISE, "factor": TRANSFORMS["C"], "TRUE": True, "FALSE": False}
-CONTEXT["_pmi_logical"] = _logical
+CONTEXT |= {**_conditions.HELPERS, "_pmi_logical": _logical}
 
 _CATEGORICAL = ("C", "factor")
 _STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
@@ -56,6 +72,9 @@ _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 @dataclass(frozen=True)
 class Reading:
+    code: str
+    """What Python evaluates, to give the expression the value that it has in R."""
+
     columns: tuple[str, ...]
     """The columns that the expression reads."""
 
@@ -72,11 +91,19 @@ class Reading:
     """Its value is a condition."""
 
     compared: tuple[str, ...]
-    """Computed operands of comparisons: if one is undefined, the comparison would hide it."""
+    """Computed operands of conditions: if one is undefined, the condition would hide it."""
 
 
-def read(expression: str, columns: Mapping[str, str], restore: Callable[..., str]) -> Reading:
-    """`columns` maps the identifiers in `expression` to names, as `restore` does within text."""
+def read(
+    expression: str,
+    columns: Mapping[str, str],
+    logical: Collection[str],
+    restore: Callable[..., str],
+) -> Reading:
+    """`columns` maps the identifiers in `expression` to names, as `restore` does within text.
+
+    The `logical` identifiers are those of boolean columns.
+    """
     tree = ast.parse(expression, mode="eval").body
     nodes = list(ast.walk(tree))
     calls = [node for node in nodes if isinstance(node, ast.Call)]
@@ -107,17 +134,18 @@ def read(expression: str, columns: Mapping[str, str], restore: Callable[..., str
     compared = [
         restore(ast.unparse(side), quoted=True)
         for node in nodes
-        if isinstance(node, ast.Compare)
-        for side in (node.left, *node.comparators)
-        if isinstance(side, ast.Call | ast.BinOp)
+        for side in _tested(node)
+        if isinstance(side, ast.Call | ast.BinOp | ast.UnaryOp)
+        and not _conditions.is_condition(side, ())
         and any(isinstance(part, ast.Name) and part.id in columns for part in ast.walk(side))
     ]
     return Reading(
+        code=_conditions.evaluable(expression, _takes_numbers),
         columns=tuple(dict.fromkeys(used)),
         computed=frozenset(computed),
         rowwise=rowwise,
         learns=has_state or not rowwise,
-        logical=_is_condition(tree),
+        logical=_conditions.is_condition(tree, logical),
         compared=tuple(compared),
     )
 
@@ -126,8 +154,6 @@ def unknown_column(name: str, columns: Collection[str]) -> PmiError:
     hint = suggestion(name, columns)
     if longer := [other for other in columns if name in re.split(r"[^\w.]+", other)]:
         hint = f"For {longer[0]!r}, write `{longer[0]}`, between backticks."
-    elif name == "in":
-        hint = "For R's a %in% b, write b:a."
     return PmiError(f"The formula names {name!r}, which is no column. {hint}")
 
 
@@ -135,14 +161,37 @@ def _function(call: ast.Call) -> str:
     return ast.unparse(call.func)
 
 
+def _is_ufunc(name: str) -> bool:
+    function = getattr(np, name[3:], None) if name.startswith("np.") else None
+    return isinstance(function, np.ufunc) and function.signature is None
+
+
+def _takes_numbers(call: ast.Call) -> bool:
+    """NumPy would add conditions as 'or', and take their exponentials in half precision."""
+    name = _function(call)
+    is_arithmetic = _is_ufunc(name) and not name.startswith(("np.bitwise", "np.invert"))
+    return is_arithmetic or name in (*_MATHEMATICAL, *_STATEFUL, "np.diff", "pow")
+
+
+def _tested(node: ast.AST) -> list[ast.expr]:
+    """Return the operands from which a node makes a condition."""
+    match node:
+        case ast.Compare(left, _, comparators):
+            return [left, *comparators]
+        case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right):
+            return [left, right]
+        case ast.UnaryOp(ast.Invert(), test) | ast.Call(ast.Name(id="ifelse"), [test, *_]):
+            return [test]
+    return []
+
+
 def _is_rowwise(node: ast.AST) -> bool:
     if isinstance(node, ast.Call):
         name = _function(node)
-        in_numpy = getattr(np, name[3:], None) if name.startswith("np.") else None
         safe = (
             name in (*_ELEMENTWISE, *_CATEGORICAL, *_STATEFUL, *_CONTRASTS, "np.where", "np.clip")
             or name.startswith("contr.")
-            or (isinstance(in_numpy, np.ufunc) and in_numpy.signature is None)
+            or _is_ufunc(name)
         )
         return safe and all(_is_rowwise(child) for child in (*node.args, *node.keywords))
     if isinstance(node, ast.Attribute):
@@ -152,24 +201,24 @@ def _is_rowwise(node: ast.AST) -> bool:
     return all(_is_rowwise(child) for child in ast.iter_child_nodes(node))
 
 
-def _is_condition(node: ast.AST) -> bool:
-    match node:
-        case ast.Call(ast.Name(id="I"), [inner]) | ast.UnaryOp(ast.Invert(), inner):
-            return _is_condition(inner)
-        case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right):
-            return _is_condition(left) and _is_condition(right)
-    return isinstance(node, ast.Compare)
-
-
 def _refuse_misreading(node: ast.AST, expression: str) -> None:
     """Refuse what R and Python read differently."""
     match node:
-        case ast.BinOp(left, ast.Add(), right) if _is_condition(left) and _is_condition(right):
-            raise PmiError(
-                f"In {expression!r}, Python would add two conditions as a logical 'or'. "
-                "To count them, write 1*(a > 0) + 1*(b > 0)."
-            )
         case ast.Compare(ops=[_, _, *_]):
             raise PmiError(
-                f"In {expression!r}, put each comparison in parentheses: (a > 0) & (b > 0)."
+                f"{expression!r} has a chain of comparisons. Join them with &, as in "
+                "0 < x & x < 1, or use parentheses."
+            )
+        case ast.Call(ast.Name(id="sum" | "min" | "max" as name), [_, _, *_]):
+            by_row = "a + b" if name == "sum" else f"np.{name}imum(a, b)"
+            raise PmiError(
+                f"In {expression!r}, R would take the {name} over all rows. For each row's, write "
+                f"{by_row}."
+            )
+        case ast.Call(ast.Attribute(ast.Name(id="contr"), "treatment" | "SAS"), [first, *_]) if (
+            isinstance(first, ast.Constant) and not isinstance(first.value, str)
+        ):
+            raise PmiError(
+                f"In {expression!r}, R takes {first.value!r} for the number of levels. To make it "
+                f"the reference level, write Treatment({first.value!r})."
             )

@@ -8,7 +8,7 @@ from pmi._errors import PmiError
 
 _TOKEN = re.compile(
     r"""  "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' | `[^`]*`
-        | \d[\d.]*[eE][+-]\d+ | \d[\w.]* | [\w.]+ | \*\* | [=!<>]= | // | \s+ | .""",
+        | [\d.]+[eE][+-]\d+ | \d[\w.]* | [\w.]+ | \*\* | [=!<>]= | // | \s+ | .""",
     re.VERBOSE | re.DOTALL,
 )
 _PATSY_QUOTE = re.compile(r"""\bQ\(\s*(["'])([^`"']*)\1\s*\)""")
@@ -34,7 +34,6 @@ def split(formula: object, columns: Collection[str]) -> Sides:
             f"The formula {formula!r} must have a response, one '~' and predictors, "
             "as in 'y ~ x + g', or 'y ~ 1' for no predictors."
         )
-    _refuse_bare_power(right)
     solid = [token for token, _ in left if token.strip()]
     in_response = {
         t.strip("`") for t, after in zip(solid, [*solid[1:], ""], strict=True) if after != "("
@@ -62,19 +61,3 @@ def tokenise(text: str, columns: Collection[str]) -> Iterator[tuple[str, int]]:
 
 def _text(tokens: list[tuple[str, int]]) -> str:
     return "".join(token for token, _ in tokens).strip()
-
-
-def _refuse_bare_power(tokens: list[tuple[str, int]]) -> None:
-    """Outside Python's brackets, ^ crosses the terms of a group; on one term it does nothing."""
-    solid = [token for token, _ in tokens if token.strip()]
-    is_code: list[bool] = []
-    closed_group = False
-    for before, token in zip(["", *solid], solid, strict=False):
-        if token == "**" and not any(is_code) and not closed_group and before != ".":
-            raise PmiError(
-                "In a formula, x^2 crosses x with itself and so is just x. "
-                "For the power, write I(x**2)."
-            )
-        closed_group = token in ")]}" and bool(is_code) and not is_code.pop()
-        if token in "([{":
-            is_code.append(token != "(" or before[:1].isalpha() or before[:1] == "_")

@@ -1,22 +1,20 @@
-"""One side of a formula, parsed by formulaic and guarded where that would change its meaning.
+"""One side of a formula, as terms for formulaic to encode.
 
 formulaic confuses names that are not plain identifiers, such as `CD4+` with `CD4-`, so it only
 ever sees aliases of them.
 """
 
-import functools
 import keyword
 import re
 import unicodedata
 from collections.abc import Collection
 
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
+from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from pmi._errors import PmiError
-from pmi.analyses._formulas import _expressions, _formula
+from pmi.analyses._formulas import _conditions, _expressions, _formula, _notation
 from pmi.analyses._formulas._expressions import CONTEXT, Reading
 
 _ALIAS = re.compile(r"_pmi_\d+_")
@@ -33,10 +31,13 @@ class Terms:
             name: name if _is_plain(name) else f"_pmi_{j}_" for j, name in enumerate(columns)
         }
         self._names = {alias: name for name, alias in self.aliases.items()}
-        self._unwrapped: dict[str, str] = {}
-        self.parsed = self._parse(self._aliased())
+        self._logical = None if logical is None else {self.aliases[name] for name in logical}
+        self._as_written: dict[str, str] = {}
+        self.parsed = self._parse()
         self.readings: dict[Factor, Reading] = {}
-        terms = [Term([self._admit(f, logical) for f in term.factors]) for term in self.parsed]
+        factors = dict.fromkeys(factor for term in self.parsed for factor in term.factors)
+        admitted = {factor: self._admit(factor) for factor in factors}
+        terms = [Term([admitted[factor] for factor in term.factors]) for term in self.parsed]
         self.formula = SimpleFormula(terms, _ordering="none")
 
     def restore(self, text: object, *, quoted: bool = False) -> str:
@@ -47,8 +48,8 @@ class Terms:
             return f"`{found}`" if quoted or found == "Intercept" else found
 
         restored = str(text)
-        for wrapped, plain in self._unwrapped.items():
-            restored = restored.replace(wrapped, plain)
+        for code in sorted(self._as_written, key=len, reverse=True):
+            restored = restored.replace(code, self._as_written[code])
         return _ALIAS.sub(name, restored)
 
     def source(self, term: Term) -> str:
@@ -61,20 +62,30 @@ class Terms:
         ]
         return self.restore(":".join(factors), quoted=True)
 
-    def _aliased(self) -> str:
+    def _parse(self) -> SimpleFormula:
         tokens = [token for token, _ in _formula.tokenise(self.text, self.aliases) if token.strip()]
-        pieces: list[str] = []
-        is_code: list[bool] = []  # For each open bracket: does Python read what is inside?
-        for before, token, after in zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False):
-            if not any(is_code):
-                self._guard(before, token, after)
-            if token in ("(", "[", "{"):
-                is_code.append(token != "(" or _is_name(before))
-            elif token in (")", "]", "}") and is_code:
-                is_code.pop()
-            gap = " " if _is_word(before) and _is_word(token) else ""
-            pieces.append(gap + self._alias(token, after))
-        return "".join(pieces)
+        pairs = zip(tokens, [*tokens[1:], ""], strict=False)
+        try:
+            products = _notation.expand([self._alias(*pair) for pair in pairs], self._factor_text)
+        except (SyntaxError, RecursionError) as error:
+            reason = self.restore(getattr(error, "msg", "It is nested too deeply.")).rstrip(".")
+            raise PmiError(
+                f"Cannot read {self.text.removeprefix('0 + ')!r} in the formula: {reason}. "
+                "Put a name that holds spaces or symbols between backticks."
+            ) from error
+        terms = [Term([self._factor(text) for text in product or ("1",)]) for product in products]
+        return SimpleFormula(terms, _ordering="none")
+
+    def _factor_text(self, tokens: list[str]) -> str:
+        if len(tokens) > 1:
+            return _conditions.normal_form(tokens[1:-1] if tokens[0] == "{" else tokens)
+        if tokens[0] not in self._names:
+            raise _expressions.unknown_column(tokens[0], self.aliases)
+        return tokens[0]
+
+    def _factor(self, text: str) -> Factor:
+        method = "literal" if text == "1" else "lookup" if text in self._names else "python"
+        return Factor(text, eval_method=method)
 
     def _alias(self, token: str, after: str) -> str:
         if token.startswith("`") and len(token) > 1:
@@ -87,49 +98,19 @@ class Terms:
             return token
         return self.aliases[head] + dot + rest
 
-    def _guard(self, before: str, token: str, after: str) -> None:
-        """Refuse what formulaic would silently ignore, in the part that is not Python."""
-        if _is_name(token) and after != "(" and token not in self.aliases:
-            raise _expressions.unknown_column(token, self.aliases)
-        if token == "offset" and before == "-" and after == "(":
-            raise PmiError("An offset cannot be subtracted. Write + offset(-t).")
-        if token == "|":
-            raise PmiError(
-                f"{self.text!r} has a '|'. Random effects, as in (1 | g), belong to the linear "
-                "mixed model only; for 'or', write I((a > 0) | (b > 0))."
-            )
-
-    def _parse(self, text: str) -> SimpleFormula:
-        try:
-            formula = _parsed(text)
-        except (FormulaicError, SyntaxError) as error:
-            reason = self.restore(str(error).partition("\n")[0])
-            raise PmiError(
-                f"Cannot read {self.text.removeprefix('0 + ')!r} in the formula: {reason} "
-                "Put a name that holds spaces or symbols between backticks."
-            ) from error
-        if not isinstance(formula, SimpleFormula):
-            raise PmiError(f"{self.text!r} has several parts. Join the terms with '+'.")
-        return formula
-
-    def _admit(self, factor: Factor, logical: Collection[str] | None) -> Factor:
+    def _admit(self, factor: Factor) -> Factor:
         """Read a factor, and return it as it is to be evaluated."""
-        if factor.eval_method is Factor.EvalMethod.LITERAL:
-            if factor.expr != "1":
-                raise PmiError(f"{factor.expr} is no term. To scale a column, write I(2 * x).")
+        if factor.expr == "1":
             return factor
-        reading = _expressions.read(factor.expr, self._names, self.restore)
-        if logical is not None and (reading.logical or self._names.get(factor.expr) in logical):
-            wrapped = f"_pmi_logical({factor.expr})"
-            self._unwrapped[wrapped] = factor.expr
-            factor = Factor(wrapped, eval_method="python")
+        reading = _expressions.read(factor.expr, self._names, self._logical or (), self.restore)
+        code = reading.code
+        if self._logical is not None and reading.logical:
+            code = f"_pmi_logical({code})"
+        if code != factor.expr:
+            self._as_written[code] = factor.expr
+            factor = Factor(code, eval_method="python")
         self.readings[factor] = reading
         return factor
-
-
-@functools.lru_cache(maxsize=256)
-def _parsed(text: str) -> Formula:
-    return Formula(text)
 
 
 def _is_plain(name: str) -> bool:
@@ -140,7 +121,3 @@ def _is_plain(name: str) -> bool:
 
 def _is_name(token: str) -> bool:
     return token[:1].isalpha() or token[:1] == "_"
-
-
-def _is_word(token: str) -> bool:
-    return token[:1].isalnum() or token[:1] in ("_", "`")

@@ -83,8 +83,6 @@ class Mixed(FormulaAnalysis):
     def _parts(self, contents: Contents) -> tuple[_formula.Sides, list[RandomTerm]]:
         whole = _formula.split(self.formula, column_labels(contents))
         fixed, terms = separate(whole.predictors)
-        for term in terms:
-            _formula.split(f"{whole.response} ~ {term.effects}", ())  # Refuses x^2.
         return _formula.Sides(whole.response, fixed), terms
 
     def _sides(self, contents: Contents) -> _formula.Sides:

@@ -7,13 +7,11 @@ import math
 from collections.abc import Collection, Hashable, Iterable, Sequence
 
 import numpy as np
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
 
 from pmi._errors import PmiError, listing
 from pmi._typing import Array
 from pmi.analyses._formulas import _formula
+from pmi.analyses._formulas._terms import Terms
 from pmi.analyses._formulas._variables import column_labels
 from pmi.analyses._multivariate import _multinomial_fit
 from pmi.analyses._multivariate._contingency import MAX_CELLS, ContingencyTable, too_many_cells
@@ -94,7 +92,7 @@ class LogLinear(Analysis):
         known, counts = column_labels(contents), None if self.counts is None else str(self.counts)
         check_columns([] if counts is None else [counts], known, "counts")
         check_columns(map(str, self.columns), known, "columns")
-        terms = _read_terms(self._terms_text(), [name for name in known if name != counts])
+        terms = _read_terms(self._terms_text(), [name for name in known if name != counts], counts)
         used = set(map(str, self.columns)).union(*terms)
         if counts in used:
             raise PmiError(f"{counts!r} holds the counts, so it cannot also classify. Remove it.")
@@ -107,7 +105,7 @@ class LogLinear(Analysis):
         return _BoundLogLinear(table, margins, f"~ {self._terms_text()} (log-linear)")
 
 
-def _read_terms(text: str, columns: Sequence[str]) -> list[set[str]]:
+def _read_terms(text: str, columns: Sequence[str], counts: str | None = None) -> list[set[str]]:
     if any(token == "~" for token, _ in _formula.tokenise(text, columns)):
         raise PmiError(
             f"A log-linear formula has no response, but {text!r} has. Write it as 'a * b + c', "
@@ -119,24 +117,18 @@ def _read_terms(text: str, columns: Sequence[str]) -> list[set[str]]:
     # Before parsing, which takes time in proportion to the cells of a saturated model.
     if 2 ** len(named) > MAX_CELLS and "-" not in tokens:
         raise too_many_cells(named, f"at least {2 ** len(named):,}")
-    try:
-        formula = Formula(expanded)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).partition("\n")[0]
-        raise PmiError(
-            f"Cannot read the formula {text!r}: {reason} "
-            "Put a name that holds spaces or symbols between backticks."
-        ) from error
-    if not isinstance(formula, SimpleFormula) or not any(term == "1" for term in formula):
+    parsed = Terms(expanded, [*columns, *filter(None, [counts])])
+    if not any(term == "1" for term in parsed.parsed):
         raise PmiError(f"{text!r} must be terms joined by '+', with the intercept left in.")
-    terms = [term.factors for term in formula if term != "1"]
+    by_alias = {alias: name for name, alias in parsed.aliases.items()}
+    terms = [term.factors for term in parsed.parsed if term != "1"]
     for factor in itertools.chain(*terms):
-        if factor.eval_method is not Factor.EvalMethod.LOOKUP:
+        if factor.expr not in by_alias:
             raise PmiError(
-                f"{factor.expr} is not a column. A log-linear formula takes plain columns, each "
-                "as levels: derive others with imp.assign."
+                f"{parsed.restore(factor)} is not a column. A log-linear formula takes plain "
+                "columns, each as levels: derive others with imp.assign."
             )
-    return [{factor.expr for factor in factors} for factors in terms]
+    return [{by_alias[factor.expr] for factor in factors} for factors in terms]
 
 
 def _with_lower_terms(margins: Collection[_Axes]) -> list[_Axes]:

@@ -17,6 +17,7 @@ from formulaic.transforms import TRANSFORMS
 from pmi._errors import PmiError
 from pmi._linalg import dependent_columns
 from pmi._typing import Array
+from pmi.analyses._formulas._conditions import truth
 from pmi.analyses._formulas._expressions import CONTEXT
 from pmi.analyses._formulas._terms import Terms
 from pmi.data._columns import as_floats, is_numeric
@@ -32,7 +33,7 @@ def _as_levels(values: Any, *_: Any, **__: Any) -> _Levels:
     return _Levels(values)
 
 
-_NAMESPACE = {**TRANSFORMS, **CONTEXT, "ifelse": np.where}
+_NAMESPACE = {**TRANSFORMS, **CONTEXT, "ifelse": lambda test, yes, no: np.where(truth(test), yes, no)}
 _NAMESPACE |= dict.fromkeys(("C", "factor", "_pmi_logical"), _as_levels)
 
 
@@ -87,7 +88,8 @@ class _Evaluator:
     def __init__(self, plan: "FormulaTerms") -> None:
         text, columns, states = plan.text, plan.columns, plan.states
         self._logical = plan.logical
-        self.terms = Terms(text, [str(label) for label in columns], logical=())
+        factors = [str(label) for label in plan.logical if plan.logical_as_levels]
+        self.terms = Terms(text, [str(label) for label in columns], factors)
         self._labels = {self.terms.aliases[str(label)]: label for label in columns}
         self._expressions = {
             factor.expr: _Expression(factor.expr, states.setdefault(number, {}))
@@ -122,18 +124,23 @@ class FormulaTerms:
     text: str
     columns: tuple[Hashable, ...]
     logical: tuple[Hashable, ...]
-    """The boolean columns, which enter as 0 and 1."""
+    """The boolean columns, which are 0 and 1 in arithmetic."""
 
     states: dict[int, Any]
     """For each of the formula's factors: its levels, knots and centring."""
 
     rotation: Array
+    logical_as_levels: bool = False
+    """Whether a boolean column by itself is a factor, so that x:flag has two slopes."""
 
     @classmethod
-    def fitted(cls, text: str, sample: pd.DataFrame) -> "FormulaTerms":
+    def fitted(
+        cls, text: str, sample: pd.DataFrame, *, logical_as_levels: bool = False
+    ) -> "FormulaTerms":
         """`sample` holds plausible values of the columns that the formula uses."""
         logical = tuple(name for name in sample if sample[name].dtype.kind == "b")
-        terms, rows = cls(text, tuple(sample), logical, {}, np.empty(0)), len(sample)
+        terms = cls(text, tuple(sample), logical, {}, np.empty(0), logical_as_levels)
+        rows = len(sample)
         evaluator = terms._evaluator
         if not all(reading.rowwise for reading in evaluator.terms.readings.values()):
             raise PmiError(

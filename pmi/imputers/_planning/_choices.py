@@ -11,10 +11,12 @@ from pmi.data._columns import as_floats, is_numeric, level_codes, observed_level
 from pmi.imputers._plan._margins import Margin, Numeric
 from pmi.imputers._plan._predictors import Indicators, Logarithm, Number, Predictor
 from pmi.imputers._planning import _margin_choice
+from pmi.imputers._planning._priors import ROWS_PER_COEFFICIENT
 from pmi.imputers._planning._request import Request
 from pmi.imputers._planning._rough_fit import ColumnFits, is_skewed, log_of
 
 _MANY_LEVELS = 20
+_ROWS_PER_STAGE = 50
 
 
 class Choices(Protocol):
@@ -69,7 +71,11 @@ class CurrentChoices:
             if request.copula is True:
                 copula = is_numeric(column) and column.nunique() > 2
             options = request.transform.get(name), request.bounds.get(name), copula
-            return _margin_choice.choose(column, fits, earlier, may_be_determined, *options)
+            margin = _margin_choice.choose(column, fits, earlier, may_be_determined, *options)
+            if request.cluster is not None:  # Each stage would need random effects of its own.
+                return margin
+            least_rows = max(_ROWS_PER_STAGE, ROWS_PER_COEFFICIENT * table.shape[1])
+            return _margin_choice.in_stages(margin, column, least_rows)
 
         # A relation that determines a column is lost if another column in it gets a learned scale.
         margins = [choose(position, True) for position in range(len(names))]

@@ -26,7 +26,6 @@ from pmi.imputers._planning._request import Request
 # The outcome's design is orthogonal with the intercept first, so each other effect is of order one.
 _INTERCEPT_SD = 25.0
 _MOST_DESCRIBED = 40
-_MANY_LEFT_OUT = 0.1
 
 
 def latent(table: pd.DataFrame, margins: tuple[Margin, ...], choices: Choices) -> Plan:
@@ -46,15 +45,21 @@ def latent(table: pd.DataFrame, margins: tuple[Margin, ...], choices: Choices) -
 
 
 def _links_left_out(block: LatentPlan) -> str:
-    """Say so if many coefficients are fixed at zero."""
-    left_out = sum(len(prior.left_out) for prior in block.priors)
+    """Say which coefficients are fixed at zero, or how many."""
+    regressors = ["", *(n for p in block.predictors for n in p.names), *block.latent_regressors]
+    links = [
+        f"{latent} ~ {regressors[position]}"
+        for latent, prior in zip(block.latents, block.priors, strict=True)
+        for position in prior.left_out
+    ]
+    if not links:
+        return ""
     latents = len(block.priors)
     possible = latents * (len(block.coef_sd) - latents - 1) + latents * (latents - 1) / 2
-    if left_out <= _MANY_LEFT_OUT * possible:
-        return ""
     return (
-        f" {left_out / possible:.0%} of the links between columns are left out, as the observed "
-        "cells cannot show them, or do not; analysis= keeps those that it names."
+        f" Left out, as the observed cells cannot show them, or do not: {len(links):,} of "
+        f"{possible:,.0f} links between columns ({listing(links, 3)}); analysis= keeps those that "
+        "it names."
     )
 
 
@@ -89,7 +94,7 @@ def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
     margins = choices.margins(table, [*incomplete, *choices.order(others)])
 
     sample = _filled(table, [*used, response])
-    design = FormulaTerms.fitted(sides.predictors, sample[list(used)])
+    design = FormulaTerms.fitted(sides.predictors, sample[list(used)], logical_as_levels=choices.adaptive)
     family = FAMILIES[request.family].of(table[response], logged)
     if choices.adaptive:
         family = _with_support(family, table[response], request.bounds.get(response, UNBOUNDED))

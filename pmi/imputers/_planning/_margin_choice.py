@@ -21,6 +21,7 @@ from pmi.imputers._planning._rough_fit import ColumnFits, log_of
 # A normal with a column's mean and spread puts over 0.1% of its draws beyond a limit within this.
 _NEAR = 3.1
 _MOST_ORDINAL_VALUES = 10
+_THIN_END = 0.05
 _ROWS_PER_SEGMENT = 15
 _MOST_SEGMENTS = 6
 # Rounding to a finer grid than this share of the residual spread adds under 1.5% to the variance.
@@ -47,7 +48,8 @@ def choose(
     # The values of a rating scale each recur. Counts thin out upward, so larger ones could occur.
     is_rating = len(distinct) <= min(_MOST_ORDINAL_VALUES, int(counts.sum()) // 3)
     is_count = distinct[0] == 0 and len(distinct) > 5 and counts[-1] < 0.02 * counts.sum()
-    if not (transform or copula) and (len(distinct) == 2 or (is_rating and not is_count)):
+    is_rating = is_rating and not is_count and not _goes_on(column.name, distinct, counts, fits)
+    if not (transform or copula) and (len(distinct) == 2 or is_rating):
         # A probit's noise would shrink to nothing, and its chains stall, where a sum determines it.
         if len(distinct) == 2 or not fits.follows_from(column.name, earlier):
             return _of_levels(column, ordered=True)
@@ -61,6 +63,31 @@ def choose(
             bounds=(distinct[0], distinct[-1]),
         )
     return _numeric(column, distinct, counts, fits, may_be_determined, transform, bounds, copula)
+
+
+def _goes_on(name: Hashable, distinct: Array, counts: Array, fits: ColumnFits) -> bool:
+    """Whether a few values thin out at an end that the predictors pass, as a measurement's may."""
+    is_thin = counts[[0, -1]] < _THIN_END * counts.sum()
+    if len(distinct) <= 5 or not is_thin.any():
+        return False
+    low, high = fits.reach(name, Identity())
+    goes_below = low < distinct[0] and distinct[0] not in (0, 1)
+    goes_above = high > distinct[-1] and distinct[-1] not in _support.TOPS_OF_SCALES
+    return bool((is_thin & [goes_below, goes_above]).any())
+
+
+def in_stages(margin: Margin, column: pd.Series, least_rows: int) -> Margin:
+    """Give each level of an ordered categorical a probit of its own, if each has rows enough.
+
+    An analysis gives each level its own effect, and one latent could carry only a monotone one.
+    """
+    if not isinstance(margin, Ordinal) or is_numeric(column):
+        return margin
+    if len(margin.levels) > _MOST_ORDINAL_VALUES:
+        return margin
+    if column.value_counts()[list(margin.levels)].min() < least_rows:
+        return margin
+    return Nominal(column=margin.column, description="ordinal, in stages", levels=margin.levels)
 
 
 def _of_levels(column: pd.Series, *, ordered: bool) -> Margin:

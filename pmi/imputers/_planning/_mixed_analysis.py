@@ -71,8 +71,8 @@ class MixedAnalysis:
     def _each(self, text: str) -> list[tuple[str, list[str], list[Hashable]]]:
         """Return each term's source, its factors' texts, and its columns."""
         terms, found = Terms(text, self._labels), []
-        for term in terms.parsed:
-            factors = [factor for factor in term.factors if factor in terms.readings]
+        for term, evaluated in zip(terms.parsed, terms.formula, strict=True):
+            factors = [factor for factor in evaluated.factors if factor in terms.readings]
             columns = [self._labels[n] for f in factors for n in terms.readings[f].columns]
             if self._used[0] in columns:
                 raise PmiError(

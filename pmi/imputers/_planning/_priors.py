@@ -30,6 +30,7 @@ _RARE_SHARE = 0.05
 _FEW_EVENTS = 30
 _OFTEN_MISSING = 0.1
 _FEW_REGRESSORS = 25
+_FEW_SCREENED = 5
 _SCREENING_ROWS = 400
 _MOST_LINKED = 200
 
@@ -108,7 +109,7 @@ def _uninformed(regressions: Regressions) -> Array:
     doubtful = np.where(
         regressions.is_level,
         variation < np.minimum(missing, np.minimum(_FEW_ROWS, together / 20)),
-        variation < _BARELY_VARIES * together * np.nanvar(values, axis=0),
+        variation < np.minimum(_BARELY_VARIES * together, _FEW_ROWS) * np.nanvar(values, axis=0),
     )
     # Where coefficients are many, imputed levels would sort the rows into classes to fit outliers.
     # In a large table the rough fit has the power to screen the often missing numbers too.
@@ -117,6 +118,7 @@ def _uninformed(regressions: Regressions) -> Array:
     is_leaf = np.append(np.zeros(regressions.d, bool), [bool(one) for one in regressions.scores])
     is_screened = is_leaf | (len(values) >= _SCREENING_ROWS)
     screened = np.outer(is_wide, is_screened) & (missing > _OFTEN_MISSING * (together + missing))
+    screened &= (screened & usable).sum(axis=1, keepdims=True) > _FEW_SCREENED
     doubtful |= screened
     # A few events among many more regressors would be separated in countless ways.
     doubtful[regressions.is_probit & (regressions.sizes < _FEW_EVENTS) & (rows_each < 0.5)] = True
@@ -125,8 +127,9 @@ def _uninformed(regressions: Regressions) -> Array:
     for j, fit in enumerate(regressions.fits):
         doubtful[j, fit.chosen] = False
 
-    # Among so many, a rare level that seems to predict does so through a few outliers.
+    # Among so many, a rare level that seems to predict a number does so through a few outliers.
     is_rare = regressions.is_level & (variation < _RARE_SHARE * together)
+    is_rare[regressions.is_probit] = False
     left_out = doubtful | (screened & is_rare) | (variation <= 1e-9 * squares)
     # Where the level without an indicator is never seen, the next commonest takes its place.
     for group in regressions.level_groups:

@@ -99,7 +99,9 @@ def _scores(margin: Margin, column: pd.Series, edges: Edges) -> Scores | None:
         # A cut just above a cell keeps that cell in its bin, whatever the rounding of its latent.
         cuts = np.unique(np.concatenate([*ends, np.array(inner) + 1e-9 * (low == high).any()]))
         occupied, bins = np.unique(np.searchsorted(cuts, typical), return_inverse=True)
-        cuts, values = cuts[occupied[:-1]], np.bincount(bins, typical) / np.bincount(bins)
+        # An empty bin joins the next, unless that holds the cells that are censored above.
+        kept = np.append(occupied[:-2], occupied[1:][-1:] - 1)
+        cuts, values = cuts[kept], np.bincount(bins, typical) / np.bincount(bins)
     else:
         return None
     observed = values[np.searchsorted(cuts, typical)]

@@ -128,6 +128,7 @@ def check_estimates(
     ]
     limit = round(max(_ESS_OF_ESTIMATES * min(_FEW_ESTIMATES / count, 1) ** 0.25, _ESS_FLOOR))
     # With just the ESS that is needed, R̂² − 1 is about χ² / ESS between the halves of the chains.
+    # The limit allows half of what chance would give there.
     chance = special.chdtri(2 * chains - 1, _FALSE_ALARMS / count)
     slowest = int(sizes[0].argmin())
     name, columns = describe(int(worst[slowest]))

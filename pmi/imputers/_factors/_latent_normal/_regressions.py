@@ -220,7 +220,8 @@ def rescale_censored(layout: Layout, state: State, rng: np.random.Generator) -> 
         for i in range(len(z)):
             beyond[i] = active[i, j] and side * (z[i, j] - pivot) > 0
             far_edge = layout.high[i, j] if side > 0 else layout.low[i, j]
-            beyond[i] &= abs(far_edge) == np.inf
+            near_edge = layout.low[i, j] if side > 0 else layout.high[i, j]
+            beyond[i] &= abs(far_edge) == np.inf and side * (near_edge - cut) <= 1e-12
             if active[i, j] and not beyond[i]:
                 others += 1
                 square += (z[i, j] - pivot) ** 2
