@@ -3,14 +3,13 @@ BIN := .venv/bin
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 STUDIES ?= $(basename $(notdir $(wildcard studies/[a-z]*.py)))
 BENCH ?= real_tables imputing testing mixing scale startup diagnose
-KERNELS := $(shell grep -rl --include='*.py' '_jit import' pmi)
 
-.PHONY: demo test lint notebooks studies bench check-install
+.PHONY: demo test lint notebooks studies bench check-install check-lowest
 
-demo: .venv/installed .venv/kernels
+demo: .venv/installed
 	$(BIN)/pmi demo
 
-test: .venv/installed-dev .venv/kernels
+test: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 4
 
 lint: .venv/installed-dev
@@ -18,18 +17,21 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-notebooks: .venv/installed-dev .venv/kernels
+notebooks: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/python -m studies._notebooks
 
-studies: .venv/installed-dev .venv/kernels
+studies: .venv/installed-dev
 	for name in $(STUDIES); do $(ONE_THREAD) $(BIN)/python -m studies.$$name || exit 1; done
 
-bench: .venv/installed-dev .venv/kernels
+bench: .venv/installed-dev
 	@command -v Rscript >/dev/null || { echo "make bench needs R. See docs/performance.md."; exit 1; }
 	for name in $(BENCH); do $(ONE_THREAD) $(BIN)/python -m benchmarks.$$name $(CASES) || exit 1; done
 
 check-install: .venv/installed-dev
 	scripts/check-install
+
+check-lowest:
+	scripts/check-lowest
 
 .venv/installed: pyproject.toml constraints.txt
 	@$(BIN)/python -c 'import sys, pip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null || { \
@@ -40,9 +42,4 @@ check-install: .venv/installed-dev
 
 .venv/installed-dev: .venv/installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev]'
-	@touch $@
-
-# Numba's cache notices a change to a function's own file, but not to those that it calls into.
-.venv/kernels: $(KERNELS) | .venv/installed
-	@find pmi -name '*.nb[ic]' -delete
 	@touch $@

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import os
 import random
 import threading
 import warnings
@@ -67,18 +66,18 @@ class Workers:
             is_client = hasattr(self.executor, "get_executor")
             yield self.executor.get_executor(pure=False) if is_client else self.executor
             return
-        with contextlib.closing(
-            _Processes(os.cpu_count() if self.n_jobs == -1 else self.n_jobs)
-        ) as pool:
+        with contextlib.closing(_Processes(self.n_jobs)) as pool:
             yield pool
 
 
 class _Processes:
     """loky's pool, which needs no `__main__` guard. A worker's death gets a new one."""
 
-    def __init__(self, count: int | None) -> None:
+    def __init__(self, count: int) -> None:
         import loky
 
+        # loky counts only the cores that this process may use.
+        count = loky.cpu_count() if count == -1 else count
         self._make = functools.partial(loky.ProcessPoolExecutor, count)
         self._pool = self._make()
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from pmi._errors import check_choice
+from pmi._errors import PmiError, check_choice
 from pmi.analyses._glm import GLM
 from pmi.analyses._multilevel._mixed import Mixed
 from pmi.analyses._multilevel._mixed_formula import has_random_terms
@@ -25,6 +25,12 @@ def from_formula(formula: str, family: str | None, weights: str | None) -> Formu
     if family is None:
         family = "cox" if formula.lstrip().startswith("Surv(") else "gaussian"
     check_choice("family", family, ("gaussian", "binomial", "poisson", *_OTHERS))
+    if family != "gaussian" and has_random_terms(formula):
+        raise PmiError(
+            f"pmi has no {family} mixed model: random terms such as (1 | g) need a linear one. "
+            "Leave them out and give cluster='g' for a cluster-robust covariance, or fit the model "
+            "with another library in a function, as in pmi.pool(imp, function)."
+        )
     if family in _OTHERS:
         return _OTHERS[family](formula, weights=weights)
     if family == "gaussian" and has_random_terms(formula):

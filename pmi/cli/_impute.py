@@ -1,6 +1,7 @@
 """`pmi impute` and `pmi demo`."""
 
 import contextlib
+import functools
 import re
 import sys
 import tempfile
@@ -56,6 +57,10 @@ def impute(
     log: Annotated[
         list[str] | None, typer.Option(help="latent: a column that is log-normal. Repeatable.")
     ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(help="COLUMN=MASK: impute it only where the column MASK is true. Repeatable."),
+    ] = None,
     convergence: Annotated[
         str, typer.Option(help="What the chains are checked on: imputations, or parameters.")
     ] = "imputations",
@@ -101,6 +106,7 @@ def impute(
             m=m,
             rng=seed,
             exclude=exclude or (),
+            where=functools.partial(o.read_masks, where),
             convergence=convergence,
             chains=chains,
             cores=cores,

@@ -7,7 +7,7 @@ import io
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
@@ -25,19 +25,24 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command("demo")(_impute.demo)
-app.command("inspect")(_files.inspect)
-app.command("impute")(_impute.impute)
-app.command("pool")(_analyse.pool)
-app.command("test")(_analyse.nested_test)
-app.command("diagnose")(_check.diagnose)
-app.command("anova")(_analyse.anova)
-app.command("compare")(_choose.compare)
-app.command("select")(_choose.select)
-app.command("information")(_analyse.information)
-app.command("export")(_files.export)
-app.command("validate")(_validate.validate)
-app.command("check-release")(_check.check_release)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "demo": _impute.demo,
+    "inspect": _files.inspect,
+    "impute": _impute.impute,
+    "pool": _analyse.pool,
+    "test": _analyse.nested_test,
+    "diagnose": _check.diagnose,
+    "anova": _analyse.anova,
+    "compare": _choose.compare,
+    "select": _choose.select,
+    "information": _analyse.information,
+    "export": _files.export,
+    "validate": _validate.validate,
+    "check-release": _check.check_release,
+}
+for _name, _command in _COMMANDS.items():
+    # Without a short help of its own, a command's first line would be cut off at the margin.
+    app.command(_name, short_help=(_command.__doc__ or "").partition("\n")[0])(_command)
 
 
 def _print_version(wanted: bool) -> None:

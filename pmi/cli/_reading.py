@@ -38,7 +38,7 @@ _OF_TABLES = {
 _OF_LAYOUTS = {
     "original": _option(Path, "The incomplete table, if it is a separate file."),
     "imputation": _option(str, "The column that numbers the imputations, if unusually named."),
-    "id": _option(str, "The column that identifies the rows."),
+    "id": _option(list[str], "The column that identifies the rows. Repeat it for several."),
 }
 
 

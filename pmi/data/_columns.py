@@ -1,6 +1,7 @@
 """Tables and their columns: what a valid table is, and what kind of thing each column holds."""
 
 import enum
+import re
 from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
@@ -14,6 +15,16 @@ from pmi._typing import Array
 MAX_TEXT_LEVELS = 50
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[^\W\d]*\.?"
+_TIME = r"[0-2]?\d:[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?"
+_DAYS = (
+    r"\d{4}[-/.][01]?\d[-/.][0-3]?\d",
+    r"[0-3]?\d[-/.][0-3]?\d[-/.](?:\d\d|\d{4})",
+    r"[12]\d{3}[-/](?:0\d|1[0-2])|[01]?\d/[12]\d{3}",
+    rf"(?:[0-3]?\d(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ,]*(?:\d\d|\d{{4}})",
+    rf"{_MONTH} [0-3]?\d(?:st|nd|rd|th)?,? \d{{4}}",
+)
+_DATE_OR_TIME = re.compile(rf"(?:\w+,? )??(?:{'|'.join(_DAYS)})(?:[t ,:]+{_TIME})?|{_TIME}", re.I)
 
 
 class Kind(enum.Enum):
@@ -52,6 +63,13 @@ def is_numeric(column: pd.Series) -> bool:
     return types.is_integer_dtype(column.dtype) or types.is_float_dtype(column.dtype)
 
 
+def is_logical(column: pd.Series) -> bool:
+    """True and False, whether in a boolean dtype or held as Python objects."""
+    if column.dtype == object:
+        return types.infer_dtype(column.dropna()) == "boolean"
+    return column.dtype.kind == "b"
+
+
 def kind_of(column: pd.Series) -> Kind:
     """Numbers, categories, or anything else: ids, free text, dates."""
     if is_numeric(column):
@@ -65,6 +83,14 @@ def kind_of(column: pd.Series) -> Kind:
         return Kind.OTHER
     few = observed.nunique() <= min(MAX_TEXT_LEVELS, max(2, len(observed) // 2))
     return Kind.CATEGORICAL if few else Kind.OTHER
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether it is text, and nearly all of its values are dates or times of day."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or types.infer_dtype(column) != "string":
+        return False
+    values = column.dropna().unique()[:1000]
+    return sum(bool(_DATE_OR_TIME.fullmatch(value)) for value in values) > 0.9 * len(values)
 
 
 def as_floats(column: pd.Series) -> Array:

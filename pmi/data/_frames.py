@@ -1,5 +1,6 @@
 """Reduce m completed tables to one table and the cells that were imputed."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
@@ -25,7 +26,7 @@ class ChangedCells(PmiError):
 def contents_from_frames(
     frames: Iterable[pd.DataFrame], original: pd.DataFrame | None, *, derived: bool = True
 ) -> Contents:
-    """With `derived`, a column may differ from the original if it does in every row."""
+    """With `derived`, a column that was computed after imputing may differ from the original."""
     if isinstance(frames, pd.DataFrame) or not isinstance(frames, Iterable):
         raise PmiError(
             "frames must be a list of completed DataFrames. "
@@ -85,6 +86,7 @@ def _reduce(
     columns: list[pd.Series] = []
     cells: dict[Hashable, Cells] = {}
     changed: dict[Hashable, Array] = {}
+    is_derived: dict[Hashable, bool] = {}
     anchored = False
     for name in frames[0]:
         stacked = concatenate([frame[name] for frame in frames])
@@ -93,6 +95,7 @@ def _reduce(
             column = original[name].reset_index(drop=True).copy()
             differs = _differs_from_observed(stacked, column)
             if differs.any():
+                is_derived[name] = _looks_derived(stacked, column, differs)
                 changed[name], column = differs, None
             else:
                 anchored = anchored or column.dropna().astype(str).nunique() > 1
@@ -104,7 +107,9 @@ def _reduce(
         if found is not None:
             cells[name] = found
     if original is not None:
-        _check_derived(changed, original, anchored and derived)
+        # Rows out of order change every column, so some column must be intact.
+        accepted = [name for name in changed if is_derived[name] and anchored and derived]
+        _check_derived(changed, accepted, original.index)
     provenance = Provenance(
         notes=[INFERRED_NOTE] if original is None else [],
         mask_inferred=original is None,
@@ -113,15 +118,30 @@ def _reduce(
     return Contents(labelled(columns, frames[0]).set_axis(index), cells, m, provenance)
 
 
-def _check_derived(changed: dict[Hashable, Array], original: pd.DataFrame, anchored: bool) -> None:
-    """Observed values may change only in a derived column, where all of them do.
+def _looks_derived(stacked: pd.Series, column: pd.Series, differs: Array) -> bool:
+    """Whether observed values change as they do in a column that draws on other rows' imputations.
 
-    Rows out of order change every column, so some column must be intact (`anchored`).
+    Centring changes every one. Centring within groups changes some, in all imputations
+    and differently in each, and leaves no mere shuffle of the observed values.
     """
+    rows = differs.any(axis=0)
+    if rows[column.notna().to_numpy()].all():
+        return True
+    if not (is_numeric(stacked) and is_numeric(column) and differs.any(axis=1).all()):
+        return False
+    values, observed = as_floats(stacked).reshape(differs.shape), as_floats(column.dropna())
+    varies = (values[:, rows] != values[0, rows]).any(axis=0)
+    is_shuffled = any(Counter(observed) <= Counter(completed) for completed in values)
+    return bool(varies.mean() > 0.5 and not is_shuffled)
+
+
+def _check_derived(
+    changed: dict[Hashable, Array], derived: list[Hashable], index: pd.Index
+) -> None:
     for name, differs in changed.items():
-        if not anchored or not differs.any(axis=0)[original[name].notna().to_numpy()].all():
+        if name not in derived:
             number = int(differs.any(axis=1).argmax())
-            rows = describe_rows(original.index, np.flatnonzero(differs[number]))
+            rows = describe_rows(index, np.flatnonzero(differs[number]))
             raise ChangedCells(
                 f"Imputation {number + 1} changes observed values of {name!r} in {rows}. Check "
                 "that the rows are in the same order. If the column is derived from imputed "
@@ -129,8 +149,8 @@ def _check_derived(changed: dict[Hashable, Array], original: pd.DataFrame, ancho
             )
     if changed:
         warn(
-            f"Every value of {listing(changed)} differs between the original and the imputations, "
-            "so it is taken to be derived from imputed columns, and the imputations' values stand."
+            f"The imputations change observed values of {listing(changed)}, so it is taken to be "
+            "derived from imputed columns, and the imputations' values stand."
         )
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from pmi._errors import PmiError, check_choice, listing
+from pmi.analyses._formulas._formula import tokenise
 from pmi.analyses._glm import GLM
 from pmi.analyses._multilevel._mixed import Mixed
 from pmi.analyses._multilevel._mixed_formula import has_random_terms
-from pmi.data._columns import check_table
+from pmi.data._columns import Kind, check_table, holds_dates, kind_of
 from pmi.data._provenance import Specification
 from pmi.imputers._families import FAMILIES
 from pmi.imputers._options import Categorical, Imputer, Latent, Multilevel, Normal
@@ -60,7 +61,7 @@ class Choice:
         if cluster is not None:
             slopes = () if slopes is None else slopes
             self._model = Multilevel(cluster, slopes=slopes, **vars(self._model))
-        self.identifiers = self._model._identifiers()
+        self.identifiers = (*self._model._identifiers(), *_dates_in(formula, table))
 
     def plan(self, table: pd.DataFrame) -> tuple[Plan, Specification]:
         """Return the plan of the modelled columns, and the record of the imputer that it is."""
@@ -78,7 +79,22 @@ class Choice:
         return plan, Specification(type(model).__name__, options)
 
 
+def _dates_in(formula: str | None, table: pd.DataFrame) -> list[Hashable]:
+    """Text with a few dates is modelled as levels only if the analysis asks for it."""
+    if formula is None:
+        return []
+    labels = {str(label): label for label in check_table(table)}
+    named = {token.strip("`") for token, _ in tokenise(formula, labels)}
+    columns = [table[label] for text, label in labels.items() if text in named]
+    return [c.name for c in columns if kind_of(c) is Kind.CATEGORICAL and holds_dates(c)]
+
+
 def _read_analysis(analysis: object, family: str | None) -> dict[str, Any]:
+    if family == "cox" or str(getattr(analysis, "formula", analysis)).lstrip().startswith("Surv("):
+        raise PmiError(
+            "analysis= takes no Cox model. Leave it out, and put the event and the Nelson-Aalen "
+            "cumulative hazard at each row's time in the table as columns (White and Royston 2009)."
+        )
     if isinstance(analysis, GLM | Mixed) and analysis.weights is None and family is None:
         analysis, family = analysis.formula, getattr(analysis, "family", None)
     if analysis is None and family is not None:

@@ -3,18 +3,21 @@
 Compiled steps let go of Python's lock, so that chains can run in threads.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
+from pmi.imputers._jit_cache import SealedCache
+
 
 def jit[F: Callable[..., Any]](function: F, **options: Any) -> F:
-    options |= {"error_model": "numpy", "nogil": True}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(function, **options)
+    compiled = numba.njit(function, error_model="numpy", nogil=True, **options)
+    # There is no cache if neither the package's folder nor the user's can be written.
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = SealedCache(function)
+    return compiled
 
 
 def jit_sums[F: Callable[..., Any]](function: F, **options: Any) -> F:

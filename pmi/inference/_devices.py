@@ -10,11 +10,11 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from pmi._errors import PmiError, check_count
+from pmi._errors import PmiError, check_count, warn
 from pmi._parallel import Workers
 from pmi.data._columns import check_columns
 from pmi.data._imputations import Imputations, contents_of
-from pmi.inference import _binding, _methods
+from pmi.inference import _binding, _device_checks, _methods
 from pmi.inference._evidence import Evidence
 from pmi.inference._selection._corrected_ratio import CorrectedRatio
 from pmi.inference._test_result import TestResult
@@ -104,6 +104,8 @@ class DeviceEvidence(Evidence):
             ) from error
         if not math.isfinite(number):
             raise UndefinedStatistic(f"The function gave {number} on {where}. Mend that case.")
+        if len(stack) == 1:
+            _device_checks.check_reported(value, number, self.k)
         return number / len(stack)
 
     def _chi_square(self, device: Callable[[pd.DataFrame], Any], stack: Stack) -> float:
@@ -114,16 +116,6 @@ class DeviceEvidence(Evidence):
                 "negative. For a z statistic, return its square."
             )
         return max(value, 0.0)
-
-    def check_scales_with_rows(self) -> None:
-        """A chi-square doubles when its rows do; a p-value, a z or a mean does not."""
-        once, twice = self._device((0,)), self._device((0, 0))
-        if once > 1e-3 and not 0.75 < twice / once < 1.6:
-            raise PmiError(
-                f"The device gives {once:.4g} on imputation 1, and {2 * twice:.4g} on two of "
-                "it, where a chi-square would double. Return a chi-square, not a p-value or a z; "
-                "if the rows are clustered, name the cluster with cluster=."
-            )
 
     def describe(self, statistic: str | None) -> str:
         return "chi-square"
@@ -188,7 +180,8 @@ def stacked_test(
     ----------
     device
         A function from a DataFrame to a chi-square statistic on `k` degrees of freedom. It is
-        given completed tables, and several of them one below the other.
+        given completed tables, and several of them one below the other, so it must have no
+        continuity correction.
     method
         "smi", "d4", "d2" or "median-p", with the options of `pmi.nested_test`. D4 needs a
         likelihood ratio. When k > 1 the shrunk spectrum calls the device on all pairs.
@@ -213,8 +206,13 @@ def stacked_test(
     run = _methods.choose(method, options)
     stacker = Stacker(imputations, cluster, stratum)
     evidence = DeviceEvidence(stacker, device, k, log_likelihood, parameters)
-    if method not in ("d2", "median-p"):
-        evidence.check_scales_with_rows()
+    is_stacked = method not in ("d2", "median-p")
+    doubts = _device_checks.check_scaling(evidence.device(None), evidence.m) if is_stacked else []
     if (workers := Workers(n_jobs, executor)).parallel:
         evidence.prefetch(run, workers)
+    if is_stacked and log_likelihood is None and not doubts:
+        doubts = _device_checks.check_riv(evidence.device(None), evidence.k, evidence.m)
+    evidence.notes = tuple(doubts)
+    for doubt in doubts:
+        warn(doubt)
     return run(evidence)

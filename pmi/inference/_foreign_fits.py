@@ -16,6 +16,7 @@ from pmi._typing import Array
 from pmi.analyses._protocol import FitFailure, each_imputation
 from pmi.inference._binding import check_several
 from pmi.inference._estimates import Estimates
+from pmi.inference._not_estimates import refuse_other_results
 
 _ACCEPTED = (
     "Return a fit with .params and .cov_params(), as statsmodels' have, or a pair "
@@ -32,6 +33,7 @@ class _Read:
     dfcom: float
     uses_t: bool
     rows: float | None
+    is_pair: bool
 
 
 def of_fits(
@@ -61,6 +63,11 @@ def of_fits(
     notes = []
     if dropped:
         first = next(iter(dropped))
+        if len(fits) < 2:
+            raise PmiError(
+                f"{label} failed in {len(dropped)} of {m} imputations, which leaves too few to "
+                f"pool. Mend it. In imputation {first}: {dropped[first]}"
+            )
         notes.append(
             f"Dropped imputation {listing(dropped, 20)} of {m}, where the fit failed (in {first}: "
             f"{dropped[first]}) Failures are rarely at random, so the rest may be biased."
@@ -76,6 +83,8 @@ def of_fits(
     for note in notes:
         warn(note)
     check_several(len(fits))
+    if fits[0].is_pair:
+        notes.append(_assumption(fits[0]))
     terms = _common_terms(fits)
     orders = [[fit.terms.index(term) for term in terms] for fit in fits]
     values = np.array([fit.values[order] for fit, order in zip(fits, orders, strict=True)])
@@ -83,6 +92,17 @@ def of_fits(
     varies = varies or bool((values != values[0]).any())
     dfcom = min(fit.dfcom for fit in fits) if varies or fits[0].uses_t else math.inf
     return Estimates(label, terms, values, np.array(covariances), dfcom, varies, tuple(notes))
+
+
+def _assumption(fit: _Read) -> str:
+    """A bare pair does not say what its second member is."""
+    if len(fit.terms) > 1:
+        return "The second of each pair is taken as the estimates' covariance matrix."
+    return (
+        "The second of each pair is taken as the estimate's variance, which is its squared "
+        f"standard error: {fit.covariance.item():.4g} in imputation {fit.number}. If that is a "
+        "standard deviation, a standard error or a p-value, these results are wrong."
+    )
 
 
 def read_fit(get: Callable[[int], Any], i: int) -> _Read:
@@ -121,7 +141,8 @@ def _made(get: Callable[[int], Any], i: int) -> Any:
 
 
 def _read(number: int, fit: Any) -> _Read:
-    if isinstance(fit, tuple | list) and len(fit) == 2:
+    refuse_other_results(fit)
+    if is_pair := isinstance(fit, tuple | list) and len(fit) == 2:
         estimates, covariance = fit
     elif hasattr(fit, "params") and hasattr(fit, "cov_params"):
         estimates, covariance = fit.params, fit.cov_params()
@@ -139,8 +160,14 @@ def _read(number: int, fit: Any) -> _Read:
     values = estimates.to_numpy(dtype=float)
     if len(bad := np.flatnonzero(~np.isfinite(values + np.diag(matrix)) | (np.diag(matrix) < 0))):
         raise FitFailure(f"{listing(terms[j] for j in bad)} has no finite estimate and variance.")
-    rows = getattr(fit, "nobs", None)
-    return _Read(number, terms, values, matrix, _dfcom(fit), bool(getattr(fit, "use_t", 0)), rows)
+    spreads = np.sqrt(np.diag(matrix))
+    if is_pair and (np.abs(matrix - matrix.T) > 0.01 * np.outer(spreads, spreads)).any():
+        raise PmiError(
+            "The second of the pair is not symmetric, so it is no covariance matrix. It may hold "
+            f"the ends of intervals. {_ACCEPTED}"
+        )
+    uses_t, rows = bool(getattr(fit, "use_t", False)), getattr(fit, "nobs", None)
+    return _Read(number, terms, values, matrix, _dfcom(fit), uses_t, rows, is_pair)
 
 
 def _labelled(fit: Any, estimates: Any, covariance: Any) -> pd.Series:

@@ -16,6 +16,7 @@ from pmi._typing import Array
 from pmi.analyses._protocol import Analysis
 from pmi.data._imputations import Imputations
 from pmi.inference import _binding, _estimates, _hypotheses, _methods
+from pmi.inference._device_checks import check_scaling
 from pmi.inference._devices import DeviceEvidence, Stacker, UndefinedStatistic
 from pmi.inference._evidence import Evidence
 from pmi.inference._nested_test import restricted
@@ -237,7 +238,8 @@ def _of_device(
         return DeviceEvidence(stacker, lambda frame: device(frame, values.copy()), len(centre))
 
     root = np.diag(np.where(centre == 0, 0.01, np.abs(centre) / 20))
-    evidence(centre).check_scales_with_rows()
+    for doubt in check_scaling(evidence(centre).device(None), stacker.contents.m):
+        warn(doubt)
     return PValueFunction(
         terms=tuple(map(str, terms)), _centre=centre, _root=root, _evidence=evidence, _run=run
     )

@@ -1,5 +1,6 @@
 """`pmi.pool` and `pmi.pool_estimates`: Rubin's rules."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -47,6 +48,7 @@ def pool(
     analysis
         A formula, an object from `pmi.analyses`, or a function from a DataFrame to a fit. A fit has
         `params` and `cov_params()`, or is a pair (estimates, covariance). Terms match by name.
+        One estimate's covariance is its squared standard error. A test's result is refused.
     family
         For a formula: "gaussian" (the default), "binomial", "poisson", "negative_binomial",
         "multinomial", "ordinal" or "cox".
@@ -170,7 +172,7 @@ def pool_estimates(
         if not isinstance(matrices, list | tuple | np.ndarray) or len(matrices) != len(rows):
             raise PmiError(f"variances must be a list of {len(rows)} covariance matrices.")
         labelled = of_fits(len(rows), lambda i: (rows[i], matrices[i]), "given estimates")
-        return pooled_from(labelled, dfcom, level)
+        return pooled_from(dataclasses.replace(labelled, notes=()), dfcom, level)
 
     values, covariances = number_array("estimates", rows), number_array("variances", variances)
     if values.ndim == 1 and covariances.shape == values.shape:

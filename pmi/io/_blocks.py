@@ -1,6 +1,7 @@
 """Numbered blocks of rows, from any layout, as imputations."""
 
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,21 +9,28 @@ import pandas as pd
 from pmi._errors import PmiError, counted, listing, warn
 from pmi.data._frames import INFERRED_NOTE, concatenate
 from pmi.data._imputations import Imputations
+from pmi.io._reading._options import option
+
+type Key = Hashable | list[Hashable]
 
 
 class Blocks:
     """`name` is what numbers them, and `key` is the column that identifies a row, if any does.
 
     A layout's own key, such as mice's `.id`, becomes the index; a key of the user's also stays.
+    A list of columns identifies the rows together.
     """
 
     def __init__(
-        self, blocks: Mapping[int, pd.DataFrame], name: str, key: Hashable, *, own_key: bool
+        self, blocks: Mapping[int, pd.DataFrame], name: str, key: Key, *, own_key: bool
     ) -> None:
         self._name, self._key, self._own_key = name, key, own_key
         self._blocks = dict(sorted(blocks.items()))
         if key is None:
             self._key = _telling_column(list(self._blocks.values()))
+        elif own_key and (second := _second_key(list(self._blocks.values()), key)) is not None:
+            assert not isinstance(key, list)
+            self._key, self._own_key = [key, second], False
         self._blocks = {
             n: self._indexed(block, self._title(n)) for n, block in self._blocks.items()
         }
@@ -33,17 +41,19 @@ class Blocks:
     def _indexed(self, block: pd.DataFrame, title: str) -> pd.DataFrame:
         if self._key is None:
             return block
-        if self._key not in block:
+        names = self._key if isinstance(self._key, list) else [self._key]
+        if absent := [name for name in names if name not in block]:
             raise PmiError(
-                f"Block {title} has no column {self._key!r} to match its rows by. Add it."
+                f"Block {title} has no column {listing(absent)} to match its rows by. Add it."
             )
-        ids = block[self._key]
-        if len(bad := ids[ids.duplicated() | ids.isna()]):
+        ids = _ids(block, names)
+        if len(bad := ids[ids.duplicated() | block[names].isna().any(axis=1).to_numpy()]):
             raise PmiError(
-                f"In block {title}, {self._key!r} is repeated or missing: {listing(bad.unique())}. "
-                "Each block needs every id once."
+                f"In block {title}, {listing(names)} is repeated or missing: "
+                f"{listing(bad.unique())}. Each block needs every id once. If several columns "
+                f"identify a row together, list them in {option('id')}."
             )
-        return block.set_index(self._key, drop=self._own_key).rename_axis(None)
+        return block.drop(columns=names if self._own_key else []).set_axis(ids)
 
     def imputations(
         self, what: str, original: pd.DataFrame | None, *, partial: bool
@@ -131,9 +141,31 @@ class Blocks:
         order = ids.sort_values() if self._own_key else ids
 
         def plain(frame: pd.DataFrame) -> pd.DataFrame:
-            return frame.reindex(order).reset_index(drop=True)
+            frame = frame.reindex(order).reset_index(drop=True)
+            # An .id that repeats stays as a column, under a name that leaves the layout its own.
+            name = next((n for n in ("id", "row_id") if n not in frame), "original_id")
+            return frame.rename(columns={".id": name} if isinstance(self._key, list) else {})
 
         return list(map(plain, frames)), None if original is None else plain(original)
+
+
+def _ids(block: pd.DataFrame, names: list[Hashable]) -> pd.Index:
+    if len(names) == 1:
+        return pd.Index(block[names[0]]).rename(None)
+    return pd.MultiIndex.from_frame(block[names]).to_flat_index()
+
+
+def _second_key(blocks: list[pd.DataFrame], key: Any) -> Hashable:
+    """Return a column, such as the visit, that tells apart the rows that each id has."""
+    first = blocks[0]
+    if any(key not in block for block in blocks) or first[key].duplicated(keep=False).mean() < 0.5:
+        return None
+    complete = [name for name in first if all(name in b and not b[name].hasnans for b in blocks)]
+    for name in sorted(complete, key=lambda name: first[name].nunique()):
+        ids = _ids(first, [key, name])
+        if ids.is_unique and all(_ids(block, [key, name]).isin(ids).all() for block in blocks):
+            return name
+    return None
 
 
 def _telling_column(blocks: list[pd.DataFrame]) -> Hashable:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmi._errors import PmiError, listing
+from pmi._errors import PmiError, listing, warn
 from pmi._files import replacing, writable
 from pmi._typing import PathLike
-from pmi.data._columns import as_floats, is_numeric
-from pmi.data._imputations import Imputations, contents_of, long_blocks
+from pmi.data._columns import as_floats, is_logical, is_numeric
+from pmi.data._imputations import Imputations, contents_of
+from pmi.io import _times
+from pmi.io._r_csv import write_csv
 from pmi.io._reading._packages import EXPORTED
 from pmi.io._reading._workbook import TYPES_SHEET
 
@@ -53,7 +55,7 @@ def export(imputations: Imputations, path: PathLike) -> None:
     """
     contents_of(imputations)
     writers: dict[str, Callable[[Imputations, Path], None]] = {
-        ".csv": _csv,
+        ".csv": write_csv,
         ".dta": _stata,
         ".sav": _spss,
         ".parquet": _parquet,
@@ -69,31 +71,6 @@ def export(imputations: Imputations, path: PathLike) -> None:
         writers[suffix](imputations, temporary)
 
 
-def _quoted(text: Any) -> Any:
-    return '"' + text.str.replace('"', '""', regex=False) + '"'
-
-
-def _csv(imputations: Imputations, path: Path) -> None:
-    """As R writes: text in quotes and NA bare, so that the levels "1" and "NA" survive."""
-
-    def cells(column: pd.Series) -> pd.Series:
-        text = column.astype(object).map(str, na_action="ignore").astype(str)
-        if column.dtype.kind == "b":
-            text = text.str.upper()
-        elif is_numeric(column):
-            text = text.str.replace("inf", "Inf", regex=False)
-        else:
-            text = _quoted(text)
-        return text.mask(column.isna(), "NA")
-
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for number, block in enumerate(long_blocks(contents_of(imputations))):
-            if not number:
-                file.write(",".join(_quoted(pd.Series(list(map(str, block))))) + "\n")
-            first, *rest = (cells(column) for _, column in block.items())
-            file.write("\n".join(first.str.cat(rest, sep=",")) + "\n")
-
-
 def _parquet(imputations: Imputations, path: Path) -> None:
     import pyarrow
 
@@ -102,6 +79,8 @@ def _parquet(imputations: Imputations, path: Path) -> None:
         # Parquet keeps categories only if they are text.
         if isinstance(column.dtype, pd.CategoricalDtype):
             long[name] = column.cat.rename_categories(list(map(str, column.cat.categories)))
+        elif isinstance(column.dtype, pd.SparseDtype):
+            long[name] = column.sparse.to_dense()
     try:
         long.to_parquet(path, index=False)
     except pyarrow.ArrowException as error:
@@ -113,7 +92,7 @@ def _parquet(imputations: Imputations, path: Path) -> None:
 def _check_exact(long: pd.DataFrame, kind: str) -> None:
     """These formats hold finite doubles."""
     for name, column in long.items():
-        limit = 2**53 if column.dtype.kind in "iu" else 8e307
+        limit = 2**53 if pd.api.types.infer_dtype(column.dropna()) == "integer" else 8e307
         if is_numeric(column) and (np.abs(as_floats(column)) >= limit).any():
             raise PmiError(
                 f"{kind} cannot hold the infinite or very large values of {name!r}. Turn it into "
@@ -145,13 +124,12 @@ def _excel(imputations: Imputations, path: Path) -> None:
 
         for j, (name, column) in enumerate(long.items()):
             write_text(sheet, 0, j, str(name))
+            is_boolean, is_number = is_logical(column), is_numeric(column)
             for i, value in column.dropna().items():
-                if column.dtype.kind == "b":
+                if is_boolean:
                     sheet.write_boolean(i + 1, j, bool(value))
-                elif column.dtype.kind in "iuf" or (
-                    isinstance(value, float | int) and column.dtype == object
-                ):
-                    sheet.write_number(i + 1, j, value)
+                elif is_number or (isinstance(value, float | int) and column.dtype == object):
+                    sheet.write_number(i + 1, j, float(value))
                 else:
                     write_text(sheet, i + 1, j, str(value))
             if isinstance(column.dtype, pd.CategoricalDtype):
@@ -232,21 +210,24 @@ def _labelled(
     columns: dict[str, pd.Series] = {}
     names: dict[str, str] = {}
     labels: dict[str, dict[int, str]] = {}
+    formats: dict[str, str] = {}
     for position, (label, column) in enumerate(long.items()):
-        has_levels = column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype)
+        has_levels = is_logical(column) or isinstance(column.dtype, pd.CategoricalDtype)
         # A set of labels is named for its column and its number, within the same limit.
         room = longest - has_levels * len(str(len(labels)))
         name = str(label) if position < own else _legal(str(label), room, columns, long)
         if name != str(label):
             names[name] = str(label)
-        if column.dtype.kind == "b":
+        if is_logical(column):
             column, labels[name] = pd.Series(as_floats(column)), {0: "FALSE", 1: "TRUE"}
         elif isinstance(column.dtype, pd.CategoricalDtype):
             labels[name] = dict(enumerate(map(str, column.cat.categories), 1))
             column = (column.cat.codes + 1.0).mask(column.isna())
         elif is_numeric(column):
             column = pd.Series(as_floats(column))
-        elif column.dtype.kind != "M" or isinstance(column.dtype, pd.DatetimeTZDtype):
+        elif column.dtype.kind == "M" and _is_clock_time(column):
+            column, formats[name] = _as_numbers(column, kind)
+        else:
             column = column.astype(object).map(str, na_action="ignore").fillna("").astype(object)
         columns[name] = column
     texts = [*names.values(), *(level for levels in labels.values() for level in levels.values())]
@@ -260,7 +241,26 @@ def _labelled(
         "file_label": EXPORTED,
         "column_labels": names,
         "variable_value_labels": labels,
+        "variable_format": formats,
     }
+
+
+def _is_clock_time(times: pd.Series) -> bool:
+    """A time with a zone is written as text, since these formats know no zones."""
+    return all(isinstance(t, pd.Timestamp) and t.tz is None for t in times.dropna().head(1))
+
+
+def _as_numbers(times: pd.Series, kind: str) -> tuple[pd.Series, str]:
+    """pyreadstat would take every unit of time for nanoseconds."""
+    numbers, display_format = _times.encoded(times, kind)
+    if kind == "SPSS" and (numbers < 0).any():
+        raise PmiError(f"SPSS has no date before 1582, as in {times.name!r}. Turn it into text.")
+    if ((_times.decoded(numbers, kind, display_format) != times) & times.notna()).any():
+        warn(
+            f"{kind} rounds the times of {times.name!r} to about 10 microseconds. To keep every "
+            "digit, export to Parquet."
+        )
+    return numbers, display_format
 
 
 def _legal(label: str, longest: int, taken: dict[str, Any], long: pd.DataFrame) -> str:

@@ -15,7 +15,7 @@ from pmi._typing import PathLike
 from pmi.data._columns import check_columns, check_table
 from pmi.data._frames import concatenate
 from pmi.data._imputations import Imputations
-from pmi.io._blocks import Blocks
+from pmi.io._blocks import Blocks, Key
 from pmi.io._reading._options import ReadOptions, option
 from pmi.io._store import is_store, load
 from pmi.io._tables import read_table
@@ -34,7 +34,7 @@ def read_imputations(
     *,
     original: Table | None = None,
     imputation: Hashable = None,
-    id: Hashable = None,
+    id: Hashable | list[Hashable] = None,
     **options: Unpack[ReadOptions],
 ) -> Imputations:
     """Read imputations from mice, Stata, SPSS, SAS, Amelia or a survey, or a file saved by pmi.
@@ -49,7 +49,8 @@ def read_imputations(
         `source` lacks. With no original, the missing cells are taken to be those that vary.
     imputation, id
         The columns that number the imputations and identify the rows, if their names are not the
-        usual ones. With `id` alone, the rows of each id are its imputations in turn.
+        usual ones. `id` may be a list, such as `[".id", "visit"]`. With `id` alone, the rows of
+        each id are its imputations in turn.
     options
         Those of `pmi.read_table`.
     """
@@ -67,8 +68,10 @@ def read_imputations(
     tables = [_table(one, options) for one in sources]
     base = None if original is None else _table(original, options)
     what = "The table" if isinstance(sources[0], pd.DataFrame) else str(sources[0])
+    if isinstance(id, list) and len(id) < 2:
+        id = id[0] if id else None
     check_columns(
-        [name for name in (imputation, id) if name is not None],
+        [name for name in (imputation, *_names(id)) if name is not None],
         tables[0].columns,
         "id or imputation",
     )
@@ -85,6 +88,10 @@ def read_imputations(
     else:
         blocks, partial = _of_long(_joined(tables, numbering), what, numbering, id)
     return blocks.imputations(what, base, partial=partial)
+
+
+def _names(key: Key) -> list[Hashable]:
+    return key if isinstance(key, list) else [key]
 
 
 def _table(source: Table, options: ReadOptions) -> pd.DataFrame:
@@ -110,7 +117,7 @@ def expanded(source: Any) -> list[Any]:
     )
 
 
-def _of_tables(tables: list[pd.DataFrame], key: Hashable) -> Blocks:
+def _of_tables(tables: list[pd.DataFrame], key: Key) -> Blocks:
     """One with more holes than all the others is the original, wherever it stands."""
     holes = [int(table.isna().sum().sum()) for table in tables]
     most = holes.index(max(holes))
@@ -174,9 +181,7 @@ def _of_wide(wide: pd.DataFrame, what: str) -> Blocks:
     return Blocks({0: base, **blocks}, "m", None, own_key=False)
 
 
-def _of_long(
-    long: pd.DataFrame, what: str, numbering: Hashable, key: Hashable
-) -> tuple[Blocks, bool]:
+def _of_long(long: pd.DataFrame, what: str, numbering: Hashable, key: Key) -> tuple[Blocks, bool]:
     """The blocks, and whether they may hold only the incomplete rows, as Stata's mlong does."""
     if numbering is None and key is None:
         raise PmiError(
@@ -193,7 +198,7 @@ def _of_long(
     usual = (".id", _LONG[lowered]) if (lowered := str(numbering).lower()) in _LONG else ()
     ids = [name for wanted in usual for name in long if str(name).lower() == wanted]
     own = ids[0] if key is None and ids else None
-    long = long.drop(columns=[name for name in ids if name not in (own, key)])
+    long = long.drop(columns=[name for name in ids if name not in (own, *_names(key))])
     groups = long.groupby(numbers.to_numpy(dtype=int))
     blocks = {number: block.reset_index(drop=True) for number, block in groups}
     name = "row of its id" if numbering is None else str(numbering)

@@ -16,12 +16,12 @@ from pmi.io._reading import _delimited, _packages, _r_data, _workbook
 from pmi.io._reading._cell_types import typed_table
 from pmi.io._reading._declarations import declared
 from pmi.io._reading._grid import cells_of
-from pmi.io._reading._options import Reading, ReadOptions
+from pmi.io._reading._options import Reading, ReadOptions, composed
 from pmi.io._store import is_store
 
 _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
-    b"BZh9": bz2.decompress,
+    **{b"BZh%d1AY&SY" % level: bz2.decompress for level in range(1, 10)},
     b"\xfd7zXZ": lzma.decompress,
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -33,7 +33,6 @@ _PACKAGES = {
     b"HEADER RECORD*": "xport",
     _SAS: "sas7bdat",
 }
-_KINDS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "xport": "SAS", "sas7bdat": "SAS"}
 
 
 def read_table(path: PathLike, **options: Unpack[ReadOptions]) -> pd.DataFrame:
@@ -47,9 +46,11 @@ def read_table(path: PathLike, **options: Unpack[ReadOptions]) -> pd.DataFrame:
     ----------
     na, not_na
         More values that mean missing, such as `[-99, "refused"]`, and values that do not, such as
-        a level called `"NA"`. Either may be a dict by column.
+        a level called `"NA"`. Either may be a dict by column. Stata's `".a"` to `".z"` are imputed
+        if they are in `na`; in `not_na`, they get a column that marks them for `where=`.
     types
         By column: "numeric", "categorical", "ordered", "text", or the list of its ordered levels.
+        "numeric" removes a unit that the numbers share, as in "39.1 mm".
     encoding, delimiter, decimal
         For text. Each is found from the file by default.
     header
@@ -79,6 +80,7 @@ def read(reading: Reading) -> pd.DataFrame:
             f"{reading.path} cannot be read ({reason}). It may be damaged, protected, or an "
             "archive to unpack. Save it again, as CSV if need be."
         ) from error
+    table = table.rename(columns=lambda name: composed(name) if isinstance(name, str) else name)
     return declared(check_table(table, str(reading.path)), reading)
 
 
@@ -90,8 +92,8 @@ def _by_content(reading: Reading) -> pd.DataFrame:
     if (suffix == ".dta" and head[2:3] == b"\x01") or suffix == ".por":  # These have no signature.
         kind = suffix[1:]
     if kind is not None:
-        reading.allow_only(f"a {_KINDS[kind]} file", "encoding", "not_na")
-        reading.notes.append(f"A {_KINDS[kind]} file.")
+        reading.allow_only(f"a {_packages.PACKAGES[kind]} file", "encoding", "not_na")
+        reading.notes.append(f"A {_packages.PACKAGES[kind]} file.")
         return _packages.labelled(reading, kind)
     if head.startswith(b"PAR1"):
         reading.allow_only("a Parquet file", "not_na")

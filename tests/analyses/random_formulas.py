@@ -8,8 +8,15 @@ FACTORS = ["g", "h", "flag"]
 TRANSFORMS = [
     *(f"{name}(t)" for name in ("log", "log2", "log10", "log1p", "sqrt", "exp", "sin", "cos")),
     *(f"{name}(x > 0)" for name in ("exp", "sqrt", "abs", "log1p", "sin", "scale", "factor")),
-    *("abs(x)", "floor(x)", "round(x)", "round(x, 1)", "round(50 * x, -1)",
-    "log(t, 3)", "log(t, base = 3)"),
+    *(
+        "abs(x)",
+        "floor(x)",
+        "round(x)",
+        "round(x, 1)",
+        "round(50 * x, -1)",
+        "log(t, 3)",
+        "log(t, base = 3)",
+    ),
     *("scale(x)", "scale(x, center = FALSE)", "scale(x, scale = FALSE)", "scale(x, 2, 3)"),
     *("poly(x)", "poly(x, 3)", "poly(x, degree = 2)", "poly(x, 2, raw = TRUE)"),
     *("bs(x)", "bs(x, 5)", "bs(x, df = 6)", "bs(x, df = 3, degree = 1)", "bs(x, degree = 2)"),

@@ -150,6 +150,19 @@ def test_a_name_with_a_space_and_rs_nesting_get_their_remedy(formula, message):
         pmi.pool(imp, formula)
 
 
+def test_bins_whose_cut_points_follow_the_imputations_are_refused(imp):
+    for cut in (lambda d: pd.qcut(d.x, 3), lambda d: pd.qcut(d.x, 3).astype(str)):
+        with pytest.raises(pmi.PmiError, match="cut points of 'q' differ.*labels="):
+            pmi.pool(imp.assign(q=cut), "y ~ q")
+    assert len(pmi.pool(imp.assign(q=lambda d: pd.cut(d.x, [-9, 0, 9])), "y ~ q").terms) == 2
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "ordinal"])
+def test_random_terms_need_a_linear_model(imp, family):
+    with pytest.raises(pmi.PmiError, match=f"no {family} mixed model.*cluster="):
+        pmi.pool(imp, "b ~ x + (1 | g)", family=family)
+
+
 def test_a_condition_is_named_as_it_was_read(imp):
     assert pmi.pool(imp, "y ~ I(g == 'a' & z > 0)").terms[1] == "I((g == 'a') & (z > 0))[T.True]"
     assert pmi.pool(imp, "y ~ I(-(x > 0) * x)").terms[1] == "I(-(x > 0) * x)"

@@ -52,5 +52,7 @@ def test_an_analysis_has_the_design_of_r(kind):
 @pytest.mark.parametrize("kind", ["transforms", "conditions", "arithmetic"])
 def test_an_imputer_has_the_span_of_r(kind):
     for text in formulas()[kind]:
+        if re.search(r"(max|min|sum)\(", text):  # A row then has no likelihood of its own.
+            continue
         terms = FormulaTerms.fitted(predictors(text), TABLE, logical_as_levels=True)
         assert_same_span(terms.matrix(TABLE), ANSWERS[text], text)

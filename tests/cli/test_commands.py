@@ -3,7 +3,7 @@ import json
 import pytest
 
 import pmi
-from tests.support import FIXTURES, regression_table
+from tests.support import FIXTURES, complete_table, regression_table
 
 NHANES = FIXTURES / "nhanes2.csv"
 
@@ -110,3 +110,14 @@ def test_diagnose_writes_a_report_and_its_status_is_the_verdict(run, tmp_path):
     assert run("diagnose", "imp.nc", "--html", "imp.nc")[0] == 2
     doubled = pmi.pool(imp, "y ~ x", variance="doubled").to_dict()
     assert strict(run("pool", "imp.nc", "y ~ x", "--variance", "doubled", "--json")[1]) == doubled
+
+
+def test_the_list_of_commands_is_not_cut_short(run):
+    assert "..." not in run("--help")[1].partition("Commands:")[2]
+
+
+def test_where_leaves_cells_missing(run):
+    table = complete_table()[["x", "y"]].assign(asked=lambda d: d.index >= 5)
+    table.assign(y=table.y.mask(table.index.isin([0, 1, 9]))).to_csv("t.csv", index=False)
+    assert run("impute", "t.csv", "-o", "imp.nc", "-m", 2, "--where", "y=asked")[0] == 0
+    assert pmi.load("imp.nc")[0].y.isna().sum() == 2

@@ -136,7 +136,8 @@ def test_a_rare_exposure_keeps_its_link_to_a_rare_outcome_among_many_sites():
     y = rng.binomial(1, special.expit(-4.1 + 2.3 * x))
     table = pd.DataFrame({"site": pd.Categorical(rng.integers(40, size=2000)), "x": x, "y": y})
     table = table.mask(rng.random(table.shape) < [0, 0.2, 0.25])
-    assert any(link.startswith("y ~ x") for link in joint_model(table).factors[0].coords["link"])
+    links = joint_model(table).factors[0].coords["link"]
+    assert any(link.startswith("y") and "~ x" in link for link in links)
 
 
 def test_an_ordered_category_keeps_an_effect_that_is_not_monotone():

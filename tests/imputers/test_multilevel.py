@@ -152,3 +152,12 @@ def test_refusals(change, options, message):
     table = table.assign(x=table.x.mask(holes(table, 0.2))).assign(**change)
     with pytest.raises(pmi.PmiError, match=message):
         pmi.impute(table, **options)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_response_must_suit_its_family_with_clusters_too(family):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"g": np.arange(60) // 3, "x": rng.normal(size=60)})
+    table["y"] = np.append(rng.normal(size=59), np.nan)
+    with pytest.raises(pmi.PmiError, match="'y'"):
+        pmi.impute(table, analysis="y ~ x", family=family, cluster="g")

@@ -66,7 +66,6 @@ def test_the_diagnostics_run_on_it_while_it_is_live(tmp_path):
 
 
 @unconverged
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_seeds_cores_and_cells_left_missing():
     table = TABLE.assign(other=TABLE.y, day=pd.date_range("2020", periods=60))
     options = {"model": regression, "exclude": "other", "where": {"y": table.x > 0}, **SHORT}

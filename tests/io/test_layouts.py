@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -149,3 +150,34 @@ def test_several_long_files_a_separate_original_and_names_that_look_like_others(
     ]
     with pytest.warns(pmi.PmiWarning, match="those that vary"):
         assert not pmi.read_imputations(frames).missing.y.any()
+
+
+@pytest.fixture(scope="module")
+def visits():
+    table = complete_table(30)[["x", "z"]].assign(site=np.arange(30) // 3)
+    return hot_deck(table, ["z"], m=3).to_long()
+
+
+def test_a_column_centred_within_groups_after_imputing(visits):
+    long = visits.assign(c=visits.z - visits.groupby([".imp", "site"]).z.transform("mean"))
+    with pytest.warns(pmi.PmiWarning, match="'c'.*derived"):
+        imp = pmi.read_imputations(long)
+    assert imp[1].c.tolist() == long.c[long[".imp"] == 2].tolist()
+
+
+def test_a_column_shuffled_within_groups_is_still_refused(visits):
+    long, rng = visits.copy(), np.random.default_rng(1)
+    later = long[(long[".imp"] > 0) & (long.site < 5)]
+    long.loc[later.index, "x"] = later.groupby([".imp", "site"]).x.transform(rng.permutation)
+    with pytest.raises(pmi.PmiError, match="changes observed values of 'x'"):
+        pmi.read_imputations(long)
+
+
+@pytest.mark.parametrize("options", [{}, {"id": [".id", "visit"]}])
+def test_a_table_keyed_by_two_columns(visits, options):
+    long = visits.melt([".imp", ".id", "site"], var_name="visit").sample(frac=1, random_state=1)
+    imp = pmi.read_imputations(long, **options)
+    expected = long[long[".imp"] == 2].set_index([".id", "visit"]).value.sort_index()
+    assert imp[1].set_index(["id", "visit"]).value.sort_index().tolist() == expected.tolist()
+    assert imp.missing.value.sum() == visits.z.isna().sum()
+    assert len(imp.to_long()) == len(long)

@@ -25,7 +25,7 @@ PEOPLE = pd.DataFrame(
 
 @pytest.mark.parametrize("name", ["people.dta", "people.sav", "people.rds", "labelled.rds"])
 def test_labels_become_categories_and_declared_codes_missing(name):
-    table = pmi.read_table(FOLDER / name)
+    table = pmi.read_table(FOLDER / name, na=".a")
     born = table.pop("born")
     assert (born[0], born.hasnans) == (pd.Timestamp("1980-01-31"), True)
     assert table.grade.cat.ordered == (name == "people.rds")

@@ -96,9 +96,9 @@ def test_save_and_load_keep_everything(tmp_path_factory, imp):
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(imputations())
 def test_export_and_import_keep_names_rows_values_and_kinds(tmp_path_factory, suffix, imp):
-    pmi.export(imp, path := tmp_path_factory.mktemp("export") / f"long{suffix}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pmi.PmiWarning)  # Of values that look like missing codes.
+        pmi.export(imp, path := tmp_path_factory.mktemp("export") / f"long{suffix}")
         found = pmi.read_imputations(path)
     for got, expected in zip(tables(found), tables(imp), strict=True):
         assert (list(got), list(got.index)) == (list(expected), list(expected.index))

@@ -1,6 +1,7 @@
 """Results do not depend on where the work runs, nor on a worker's death."""
 
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pmi
+from pmi._parallel import Workers
 from tests.support import complete_table, hot_deck
 
 
@@ -80,3 +82,14 @@ def test_a_device_runs_on_the_workers_once_for_each_stack():
     assert len(threads_used) == 20 + 5
     with pytest.raises(pmi.PmiError, match="could not finish"):
         pmi.pool(imp, slope, executor=threads)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="Only Linux sets an affinity.")
+def test_all_cores_means_those_that_the_process_may_use():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        workers = dict(Workers(-1).run(lambda _: time.sleep(0.3) or os.getpid(), range(6)))
+    finally:
+        os.sched_setaffinity(0, allowed)
+    assert len(set(workers.values())) == 1

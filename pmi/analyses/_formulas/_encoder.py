@@ -195,7 +195,9 @@ class Encoder:
         alone = SimpleFormula([Term([factor])])
         spec = self._materialise(alone, stack, {}, {})
         states = spec.transform_state.items()
-        lost_df = {key: {"ddof": tables * state["ddof"]} for key, state in states if "ddof" in state}
+        lost_df = {
+            key: {"ddof": tables * state["ddof"]} for key, state in states if "ddof" in state
+        }
         if lost_df and tables > 1:
             spec = self._materialise(alone, stack, lost_df, {})
         self._refuse_missing_levels(factor, spec, stack)

@@ -41,7 +41,9 @@ def _distinct(terms: Iterable[Product]) -> list[Product]:
 
 def _products(left: list[Product], right: list[Product]) -> list[Product]:
     if not left or not right:
-        raise PmiError("0 and 1 stand for the intercept, and cannot be crossed. Add or subtract it.")
+        raise PmiError(
+            "0 and 1 stand for the intercept, and cannot be crossed. Add or subtract it."
+        )
     what = "The pairs of terms that the formula crosses number"
     _limits.check(len(left) * len(right), 100 * _limits.TERMS, what, _FEWER_TERMS)
     return _distinct(first + second for first, second in itertools.product(left, right))
@@ -123,7 +125,7 @@ class _Parser:
             terms = _products(terms, self._signed())
             if self._added_ones > ones:
                 raise PmiError(
-                    "R reads (1 + x):g as x:g, and Python's formulas as g + x:g. Write one of those."
+                    "R reads (1 + x):g as x:g, and Python's formulas as g + x:g. Write either."
                 )
         return terms
 

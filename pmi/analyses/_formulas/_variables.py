@@ -1,6 +1,8 @@
 """Completed columns as a model reads them: floats, or categories with one list of levels."""
 
-from collections.abc import Collection, Hashable, Sequence
+import itertools
+import re
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ from pmi._typing import Array
 from pmi.analyses._formulas._products import Products, is_native
 from pmi.data._columns import check_table, describe_rows, is_numeric
 from pmi.data._contents import Contents
+
+_END = r"\s*(-?(?:\d+\.?\d*(?:e[-+]?\d+)?|inf))\s*"
+_INTERVAL = re.compile(rf"[(\[]{_END},{_END}[)\]]", re.IGNORECASE)
 
 
 def column_labels(contents: Contents) -> dict[str, Hashable]:
@@ -108,6 +113,8 @@ class Variables:
             whole = {"i": np.int64, "u": np.uint64, "b": bool}.get(imputed.dtype.kind, float)
             return whole if as_levels else float
         present = pd.concat([column.dropna().drop_duplicates(), imputed.drop_duplicates()])
+        if not set(imputed.unique()) <= set(column.unique()):
+            _refuse_shifting_bins(name, present.unique())
         if isinstance(imputed.dtype, pd.CategoricalDtype):
             levels = imputed.dtype.categories
             return pd.CategoricalDtype(levels[levels.isin(present)], imputed.dtype.ordered)
@@ -117,3 +124,15 @@ class Variables:
                 f"nor categories. Derive a number with imp.assign, or write C({name}) for levels."
             )
         return pd.CategoricalDtype(pd.Categorical(present).categories)
+
+
+def _refuse_shifting_bins(name: str, levels: Iterable[object]) -> None:
+    """pandas' qcut and R's cut name each bin by its ends, which follow the imputed values."""
+    found = [match for level in levels if (match := _INTERVAL.fullmatch(str(level)))]
+    bins = sorted((float(match[1]), float(match[2]), match[0]) for match in found)
+    for (_, end, first), (start, _, second) in itertools.pairwise(bins):
+        if start < end:
+            raise PmiError(
+                f"The cut points of {name!r} differ between imputations, as in {first} and "
+                f"{second}. Name the bins alike with labels=, or cut at fixed points."
+            )

@@ -1,9 +1,7 @@
 """Build and sample the model that a `Custom` imputer describes."""
 
-import contextlib
 import math
 from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pmi._errors import PmiError
+from pmi._parallel import Workers
 from pmi._typing import Array
 from pmi.imputers._own_model._custom import Custom
 from pmi.imputers._own_model._density import Density, leaves
@@ -103,14 +102,12 @@ class _Runner(Runner):
             )
             for _ in range(self._chains)
         ]
-        traces = []
-        with contextlib.ExitStack() as stack:
-            apply: Any = map
-            if self._cores > 1:
-                apply = stack.enter_context(ProcessPoolExecutor(min(self._cores, len(chains)))).map
-            for trace in apply(Chain.run, chains):
-                traces.append(trace)
-                advance(length)
+        finished = {}
+        workers = Workers(min(self._cores, len(chains)))
+        for number, trace in workers.run(lambda k: chains[k].run(), range(len(chains))):
+            finished[number] = trace
+            advance(length)
+        traces = [finished[number] for number in range(len(chains))]
         joined = {name: np.concatenate([trace[name] for trace in traces]) for name in traces[0]}
         points = self._density.constrain(joined.pop("reals"), joined.pop("integers"))
         points |= self._deterministics(points)

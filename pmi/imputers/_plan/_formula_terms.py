@@ -33,7 +33,11 @@ def _as_levels(values: Any, *_: Any, **__: Any) -> _Levels:
     return _Levels(values)
 
 
-_NAMESPACE = {**TRANSFORMS, **CONTEXT, "ifelse": lambda test, yes, no: np.where(truth(test), yes, no)}
+_NAMESPACE = {
+    **TRANSFORMS,
+    **CONTEXT,
+    "ifelse": lambda test, yes, no: np.where(truth(test), yes, no),
+}
 _NAMESPACE |= dict.fromkeys(("C", "factor", "_pmi_logical"), _as_levels)
 
 

@@ -24,9 +24,7 @@ def as_it_was_read(formula: str, columns: Collection[str]) -> str:
         quoted.setdefault(token, f"_pmi_{len(quoted)}_") if token.startswith("`") else token
         for token, _ in _formula.tokenise(fixed, columns)
     )
-    terms = [
-        ":".join(_factor(factor.expr) for factor in term.factors) for term in Formula(aliased)
-    ]
+    terms = [":".join(_factor(factor.expr) for factor in term.factors) for term in Formula(aliased)]
     text = " + ".join(["0", *terms])
     text = re.sub(r"_pmi_(\d+)_", lambda match: list(quoted)[int(match[1])], text)
     return f"{sides.response} ~ {' + '.join([text, *map(str, random)])}"

@@ -94,7 +94,9 @@ def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
     margins = choices.margins(table, [*incomplete, *choices.order(others)])
 
     sample = _filled(table, [*used, response])
-    design = FormulaTerms.fitted(sides.predictors, sample[list(used)], logical_as_levels=choices.adaptive)
+    design = FormulaTerms.fitted(
+        sides.predictors, sample[list(used)], logical_as_levels=choices.adaptive
+    )
     family = FAMILIES[request.family].of(table[response], logged)
     if choices.adaptive:
         family = _with_support(family, table[response], request.bounds.get(response, UNBOUNDED))

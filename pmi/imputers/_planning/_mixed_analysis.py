@@ -11,6 +11,7 @@ from pmi.analyses._formulas import _formula
 from pmi.analyses._formulas._terms import Terms
 from pmi.analyses._multilevel._mixed_formula import grouping_columns, has_random_terms, separate
 from pmi.data._columns import is_numeric
+from pmi.imputers._families import FAMILIES
 from pmi.imputers._plan._formula_terms import FormulaTerms
 from pmi.imputers._planning._independent_rows import read_response
 from pmi.imputers._planning._request import Request
@@ -67,6 +68,15 @@ class MixedAnalysis:
             columns = list(dict.fromkeys(name for product in self.products for name in product))
             terms = FormulaTerms.fitted(" + ".join(self._complete), table[columns])
             self.complete_terms = (terms.without_intercept(),)
+
+    def check_response(self) -> None:
+        """Refuse a response that its family could not give, as a model without clusters does."""
+        if self.request.analysis is None:
+            return
+        response = self._table[self._used[0]]
+        # A linear mixed model stands in for the logistic one, which pmi lacks.
+        if self.request.family != "gaussian" or response.nunique() > 2:
+            FAMILIES[self.request.family].of(response, False).working(response)
 
     def _each(self, text: str) -> list[tuple[str, list[str], list[Hashable]]]:
         """Return each term's source, its factors' texts, and its columns."""

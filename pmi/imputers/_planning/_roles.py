@@ -14,6 +14,7 @@ from pmi.data._columns import (
     check_columns,
     check_table,
     describe_rows,
+    holds_dates,
     is_numeric,
     kind_of,
 )
@@ -22,7 +23,6 @@ _MOST_TEXT_LEVELS = 500
 _ROWS_PER_LEVEL = 3
 # Of rows times levels, which is the cost of a sweep.
 _MOST_TEXT_CELLS = 2_000_000
-_DATE_OR_TIME = r"\d[-/.]\w+[-/.]\d|\d:\d\d|\d{4}-\d\d|\d\d?[ -]?[A-Za-z]{3}[ -]?\d\d"
 
 
 def as_labels(names: Iterable[Hashable] | Hashable) -> list[Hashable]:
@@ -68,14 +68,15 @@ def check_size(modelled: pd.DataFrame, m: int, identifiers: Collection[Hashable]
 
 def is_modelled(column: pd.Series) -> bool:
     """Text with many levels predicts nothing, but its own cells are imputed if the levels recur."""
+    if holds_dates(column):
+        return False
     if kind_of(column) is not Kind.OTHER:
         return True
     observed = column.dropna()
     if not column.hasnans or types.infer_dtype(observed) != "string":
         return False
-    levels = pd.Series(observed.unique())
     most = min(_MOST_TEXT_LEVELS, len(observed) / _ROWS_PER_LEVEL, _MOST_TEXT_CELLS / len(column))
-    return len(levels) <= most and levels.str.contains(_DATE_OR_TIME).mean() < 0.5
+    return observed.nunique() <= most
 
 
 def modelled_columns(
@@ -101,12 +102,22 @@ def modelled_columns(
             raise PmiError(f"{name!r} has no observed value to learn from. Drop or exclude it.")
         check_finite(column)
         (kept if name in identifiers or is_modelled(column) else carried).append(name)
-    if carried:
-        holes = [name for name in carried if table[name].hasnans]
-        left = f" The missing cells of {listing(holes)} stay missing." if holes else ""
+    categorical = [name for name in carried if isinstance(table[name].dtype, pd.CategoricalDtype)]
+    if categorical:
         warn(
-            f"Carried along but not modelled, as ids, free text or dates: {listing(carried, 20)}."
-            f"{left} To use such a column, make it numeric or categorical; to silence this, "
-            "exclude it."
+            f"Carried along but not modelled, as no level occurs twice: {listing(categorical, 20)}."
+            f"{_left_missing(table, categorical)} To use such a column, merge its levels; to "
+            "silence this, exclude it."
+        )
+    if others := [name for name in carried if name not in categorical]:
+        warn(
+            f"Carried along but not modelled, as ids, free text or dates: {listing(others, 20)}."
+            f"{_left_missing(table, others)} To use such a column, make it numeric or categorical; "
+            "to silence this, exclude it."
         )
     return table[kept]
+
+
+def _left_missing(table: pd.DataFrame, names: list[Hashable]) -> str:
+    holes = [name for name in names if table[name].hasnans]
+    return f" The missing cells of {listing(holes)} stay missing." if holes else ""

@@ -36,6 +36,8 @@ def two_level(table: pd.DataFrame, request: Request, make_choices: type[Choices]
     analysis = MixedAnalysis(table, request, upper)
     request, linear = analysis.request, analysis.linear
     choices = make_choices(request)
+    if choices.adaptive:
+        analysis.check_response()
     slopes = _slopes_by_response(table, request.slopes, lower, choices)
     # A column that only names the clusters again would leave nothing to be random.
     labels = [

@@ -6,6 +6,7 @@ from pmi._errors import PmiError, counted, listing
 from pmi.io._reading._grid import Cells
 from pmi.io._reading._numbers import as_numbers, decimal_marks, is_number
 from pmi.io._reading._options import Reading, option
+from pmi.io._reading._spellings import without_unit
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", ".")
 # These could be levels. Among numbers they can only mean missing, and then do so in every column.
@@ -36,6 +37,7 @@ def typed_table(cells: Cells, reading: Reading) -> pd.DataFrame:
     reading.check_names(cells.text)
     factors = _quoted_as_text(cells, reading)
     texts = {name: _with_holes(name, cells, name in factors, reading) for name in cells.text}
+    texts |= {n: without_unit(texts[n]) for n, kind in reading.types.items() if kind == "numeric"}
     numeric = {
         name: is_number(text.dropna()) for name, text in texts.items() if name not in factors
     }
@@ -167,8 +169,7 @@ def _typed(text: pd.Series, exact: pd.Series, decimal: str, reading: Reading) ->
             f"declare it missing with {option('na')}; or make the column 'categorical' with "
             f"{option('types')}."
         )
-    with_units = words.str.fullmatch(r"-?[$€£¥] ?-?[0-9][0-9.,]*|[-+]?[0-9][0-9.,]*\s?[%$€£]")
-    if (len(numbers) and 4 * len(numbers) >= len(words)) or with_units.all():
+    if len(numbers) and 4 * len(numbers) >= len(words):
         reading.warn(
             f"{text.name!r} is read as categories, because of {listing(words.unique()[:3])}. If it "
             f"is a measurement, remove those marks or declare them missing with {option('na')}; "
@@ -178,10 +179,10 @@ def _typed(text: pd.Series, exact: pd.Series, decimal: str, reading: Reading) ->
 
 
 def _are_codes(numbers: pd.Series, words: pd.Series) -> bool:
-    """Whether a few whole numbers that recur, such as grades, stand beside words such as "other".
+    """Whether a few recurring whole or half numbers stand beside words, as grades beside "other".
 
     A mark such as "?" is no word, and more likely means missing.
     """
     few = 0 < numbers.nunique() <= min(_MOST_RECURRING, len(numbers) / _RECURRENCES)
     are_words = words.str.contains(r"[^\W\d_]").all()
-    return bool(few and are_words and numbers.str.fullmatch(r"[-+]?[0-9]+").all())
+    return bool(few and are_words and numbers.str.fullmatch(r"[-+]?[0-9]+([.,][05]0*)?").all())

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pmi._errors import PmiError, counted, listing
-from pmi.data._columns import Kind, as_floats, is_numeric, kind_of, with_holes
-from pmi.io._reading._options import Reading, option
+from pmi.data._columns import as_floats, is_numeric, with_holes
+from pmi.io._reading._options import Reading, composed, option
+from pmi.io._reading._spellings import composed_column, warn_of_text, without_unit
 
 _CODE = re.compile(r"-(1|[789]|9+[789]|77+|88+)|9+|9+[78]|77+|88+")
 
@@ -18,15 +19,15 @@ def declared(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """The table with the user's missing codes and types."""
     reading.check_names(map(str, table))
     for name in table:
-        column = _without_codes(table[name], reading.spellings("na", str(name)))
+        column = _without_codes(composed_column(table[name]), reading.spellings("na", str(name)))
         if str(name) in reading.types:
             column = _as_type(column, reading.types[str(name)], reading)
         elif (stored := reading.stored_types.get(str(name))) is not None:
             column = _as_stored(column, stored)
         if is_numeric(column):
             _warn_of_codes(column, reading)
-        elif column.dtype.kind == "O" and kind_of(column) is Kind.CATEGORICAL:
-            _warn_of_spellings(column, reading)
+        elif column.dtype.kind == "O" and str(name) not in reading.types:
+            warn_of_text(column, reading)
         table[name] = column
     return table
 
@@ -56,6 +57,8 @@ def _labels(column: pd.Series) -> pd.Series:
 
 def _as_type(column: pd.Series, kind: str | Sequence[Any], reading: Reading) -> pd.Series:
     if kind == "numeric":
+        if pd.api.types.infer_dtype(column.astype(object)) == "string":
+            column = without_unit(column.astype(object))
         numbers = (
             column if is_numeric(column) else pd.to_numeric(column.astype(object), errors="coerce")
         )
@@ -84,7 +87,7 @@ def _as_type(column: pd.Series, kind: str | Sequence[Any], reading: Reading) -> 
             ),
             column.index,
         )
-    text, levels = labels.astype(str).mask(column.isna()), list(map(str, kind))
+    text, levels = labels.astype(str).mask(column.isna()), [composed(str(level)) for level in kind]
     if len(unknown := text[text.notna() & ~text.isin(levels)].unique()) or len(set(levels)) < len(
         levels
     ):
@@ -100,9 +103,10 @@ def _as_stored(column: pd.Series, stored: dict[str, Any]) -> pd.Series:
     text = column.astype(object).map(str, na_action="ignore")
     if "levels" not in stored:
         return text.astype(str).mask(column.isna())
-    if not text.dropna().isin(stored["levels"]).all():
+    levels = list(dict.fromkeys(map(composed, stored["levels"])))
+    if not text.dropna().isin(levels).all():
         return column
-    return text.astype(pd.CategoricalDtype(stored["levels"], ordered=bool(stored["ordered"])))
+    return text.astype(pd.CategoricalDtype(levels, ordered=bool(stored["ordered"])))
 
 
 def _warn_of_codes(column: pd.Series, reading: Reading) -> None:
@@ -135,15 +139,3 @@ def _stands_apart(code: float, rest: np.ndarray) -> bool:
     return bool(
         gap >= max(span, 3) or (code < 0 <= rest[0] and (code < -1 or rest[0] > 0.1 * span > 0.2))
     )
-
-
-def _warn_of_spellings(column: pd.Series, reading: Reading) -> None:
-    levels = pd.Series(column.dropna().unique()).astype(str)
-    # Short codes such as aa, Aa and AA differ by their case on purpose.
-    alike = levels[levels.str.casefold().duplicated(keep=False) & (levels.str.len() > 2)]
-    if len(alike) and str(column.name) not in reading.types:
-        reading.warn(
-            f"{column.name!r} has the separate levels "
-            f"{listing(alike.sort_values())}. If they are one, "
-            "spell them alike."
-        )

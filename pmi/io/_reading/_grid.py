@@ -1,8 +1,9 @@
 """Find the table in a grid of cells: its header, and the rows and columns that hold data."""
 
 import collections
+import itertools
 import re
-import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from pmi._errors import PmiError, counted, listing
 from pmi._limits import check_columns_read
-from pmi.io._reading._options import Reading, option
+from pmi.io._reading._options import Reading, composed, option
 
 # A cell may begin with one of these: it was in quotes, or is a workbook's own number.
 QUOTED, EXACT = "\x01", "\x02"
@@ -24,6 +25,8 @@ class Grid:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str | None
+    merged: Sequence[tuple[range, range]] = ()
+    """The rows and the columns of each of a workbook's merged ranges."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,8 @@ def _plain(cell: str) -> str:
 
 def cells_of(grid: Grid, reading: Reading) -> Cells:
     position, width = _find_header(grid, reading)
-    header = [unicodedata.normalize("NFC", _plain(cell)) for cell in grid.rows[position]]
+    _fill_merged(grid, position, reading)
+    header = [composed(_plain(cell)) for cell in grid.rows[position]]
     rows, lines = grid.rows[position + 1 :], grid.lines[position + 1 :]
     # R's write.table gives its row names no cell in the header.
     if len(header) == width - 1 and all(row[-1] for row in rows if len(row) == width):
@@ -71,6 +75,26 @@ def cells_of(grid: Grid, reading: Reading) -> Cells:
     )
     _warn_of_strange_rows(text, grid.lines[position], reading)
     return Cells(text, quoted, exact, grid.delimiter, emptied)
+
+
+def _fill_merged(grid: Grid, header: int, reading: Reading) -> None:
+    """Give each cell of a merged range below the header its value, which only the first holds."""
+    filled: collections.Counter[int] = collections.Counter()
+    for rows, columns in grid.merged:
+        first = grid.rows[rows[0]]
+        if rows[0] <= header or not (value := first[columns[0]]):
+            continue
+        # Text alone on its line is a heading or a note, and no value of the columns that it spans.
+        is_alone = sum(map(bool, first)) == 1 and not value.startswith(EXACT)
+        for i, j in itertools.product(rows, columns[:1] if is_alone else columns):
+            filled[j] += not grid.rows[i][j]
+            grid.rows[i][j] = value
+    if count := filled.total():
+        names = [_plain(grid.rows[header][j]) for j in sorted(+filled)]
+        reading.warn(
+            f"{counted(count, 'merged cell')} of {listing(names)} took the value that is shown "
+            "across them. If they are missing instead, unmerge them."
+        )
 
 
 def _no_rows(reading: Reading) -> PmiError:

@@ -1,10 +1,13 @@
 """The options of `read_table`, and the record of how a file was read."""
 
 import codecs
+import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypedDict
+
+import pandas as pd
 
 from pmi._errors import PmiError, check_choice, check_count, warn
 from pmi.data._columns import check_columns
@@ -24,6 +27,11 @@ class ReadOptions(TypedDict, total=False):
     header: int | None
     sheet: str | None
     empty_rows: str | None
+
+
+def composed(text: str) -> str:
+    """Return text in Unicode's composed form, so that é is one value however it was stored."""
+    return unicodedata.normalize("NFC", text)
 
 
 def option(name: str) -> str:
@@ -75,7 +83,12 @@ class Reading:
         given: Any = self.options.get(which)
         parts = [given.get(None), given.get(column)] if isinstance(given, Mapping) else [given]
         lists = [[p] if isinstance(p, str) or not isinstance(p, Iterable) else p for p in parts]
-        return [str(one).strip() for part in lists for one in part if one is not None]
+        return [composed(str(one).strip()) for part in lists for one in part if one is not None]
+
+    def codes(self, column: str) -> list[Any]:
+        """Return a column's values of `na`, as text and also as numbers."""
+        codes = self.spellings("na", column)
+        return [*codes, *pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()]
 
     def check_names(self, columns: Iterable[str]) -> None:
         columns = list(columns)

@@ -8,8 +8,11 @@ import pandas as pd
 
 from pmi._errors import listing
 from pmi.data._columns import is_numeric
+from pmi.io import _times
+from pmi.io._reading import _special_missing
 from pmi.io._reading._options import Reading, option
 
+PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "xport": "SAS", "sas7bdat": "SAS"}
 EXPORTED = "Imputations from pmi; variable labels hold the true names"
 """The label of a file from `pmi.export`."""
 
@@ -22,7 +25,9 @@ def labelled(reading: Reading, kind: str) -> pd.DataFrame:
     """Declared missing codes are missing, and value labels are categories."""
     import pyreadstat
 
-    options: dict[str, Any] = {"dates_as_pandas_datetime": True}
+    options: dict[str, Any] = {"disable_datetime_conversion": True}
+    if kind in ("dta", "sas7bdat"):
+        options["user_missing"] = True
     if reading.options.get("encoding"):
         options["encoding"] = reading.options["encoding"]
     table, about = getattr(pyreadstat, f"read_{kind}")(str(reading.path), **options)
@@ -30,21 +35,21 @@ def labelled(reading: Reading, kind: str) -> pd.DataFrame:
     if kind == "sas7bdat" and (catalogue := reading.path.with_suffix(".sas7bcat")).is_file():
         formats = pyreadstat.read_sas7bcat(str(catalogue))[1].value_labels
         labels = {c: formats[f] for c, f in about.variable_to_label.items() if f in formats}
+    tags = {}
     for name, column in table.items():
-        if not is_numeric(column) and column.dtype.kind == "O":
+        if about.readstat_variable_types[name] == "string":
             column = column.mask(column == "")
-        column = column.mask(column.isin(_declared(reading, name)))
+        elif column.dtype.kind == "O":  # A letter among numbers is a special missing value.
+            is_tag = column.map(lambda value: isinstance(value, str)).astype(bool)
+            tags[name], column = column.where(is_tag), column.mask(is_tag).astype(float)
+        column = column.mask(column.isin(reading.codes(name)))
+        column = _times.decoded(column, PACKAGES[kind], about.original_variable_types[name] or "")
         ordered = (about.variable_measure or {}).get(name) == "ordinal"
         table[name] = with_labels(column, labels.get(name, {}), ordered, reading)
+    table = _special_missing.settled(table, tags, labels, reading)
     if about.file_label == EXPORTED:
         table = table.rename(columns={k: v for k, v in about.column_names_to_labels.items() if v})
     return table
-
-
-def _declared(reading: Reading, name: str) -> list[Any]:
-    """Codes go before they turn into labels."""
-    codes = reading.spellings("na", name)
-    return [*codes, *pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()]
 
 
 def with_labels(
@@ -80,7 +85,7 @@ def plain(column: pd.Series) -> pd.Series:
         return column.astype("boolean" if column.hasnans else bool)
     if column.dtype.kind in "iu" and (column.dropna().abs() >= 2**53).any():
         return column  # A float could not hold it.
-    if is_numeric(column) or column.isna().all():
+    if is_numeric(column) or (column.dtype.kind not in "Mm" and column.isna().all()):
         values = column.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
         with np.errstate(invalid="ignore"):
             whole = (values % 1 == 0).all() and (np.abs(values) < 2**53).all()
