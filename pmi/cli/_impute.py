@@ -1,7 +1,6 @@
 """`pmi impute` and `pmi demo`."""
 
 import contextlib
-import functools
 import re
 import sys
 import tempfile
@@ -13,6 +12,7 @@ import typer
 import pmi
 from pmi._errors import check_choice
 from pmi._files import separate_output
+from pmi.cli import _logic
 from pmi.cli import _options as o
 from pmi.cli._output import Json, print_json
 from pmi.cli._reading import Reader, reading
@@ -42,6 +42,26 @@ def impute(
         typer.Option(help="A complete column whose effects vary by cluster. Repeatable."),
     ] = None,
     bounds: o.Bounds = None,
+    derived: Annotated[
+        list[str] | None, typer.Option(help="COLUMN=EXPRESSION, as 'bmi=kg / m^2'. Repeatable.")
+    ] = None,
+    applies: Annotated[
+        list[str] | None,
+        typer.Option(help="COLUMN=CONDITION, as \"cigs=smoker == 'yes'\". Repeatable."),
+    ] = None,
+    otherwise: Annotated[
+        list[str] | None,
+        typer.Option(help="COLUMN=VALUE, for its cells where it does not apply. Repeatable."),
+    ] = None,
+    censored: Annotated[
+        list[str] | None,
+        typer.Option(help="COLUMN=LOW:HIGH, each a number, a column or empty. Repeatable."),
+    ] = None,
+    by: Annotated[str | None, typer.Option(help="A column whose levels each get a model.")] = None,
+    detect: Annotated[
+        bool | None,
+        typer.Option(help="Find and keep relations among the columns.", show_default=False),
+    ] = None,
     model: Annotated[
         str,
         typer.Option(
@@ -90,7 +110,7 @@ def impute(
         )
     with contextlib.redirect_stdout(sys.stderr):  # A model file may print.
         imputations = pmi.impute(
-            read.table(data),
+            table := read.table(data),
             model=_imputer(
                 model,
                 sampler=sampler,
@@ -103,10 +123,15 @@ def impute(
             cluster=cluster,
             slopes=slope,
             bounds=o.read_bounds(bounds) or None,
+            derived=_logic.pairs(derived, "--derived") or None,
+            applies=_logic.read_applies(applies, otherwise, table) or None,
+            censored=_logic.read_censored(censored, table) or None,
+            by=by,
+            detect=detect,
             m=m,
             rng=seed,
             exclude=exclude or (),
-            where=functools.partial(o.read_masks, where),
+            where=_logic.read_masks(where, table),
             convergence=convergence,
             chains=chains,
             cores=cores,

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -64,14 +64,3 @@ def read_bounds(texts: list[str] | None) -> dict[Hashable, tuple[float | None, f
             ) from None
         bounds[name] = low, high
     return bounds
-
-
-def read_masks(texts: list[str] | None, table: Any) -> dict[str, Any]:
-    """Return the masks of `where`, from texts such as wage=employed."""
-    pairs = [text.partition("=")[::2] for text in texts or ()]
-    for column, mask in pairs:
-        if mask not in table:
-            raise PmiError(
-                f"--where takes COLUMN=MASK, but {mask!r}, given for {column!r}, is no column."
-            )
-    return {column: table[mask] for column, mask in pairs}

@@ -53,6 +53,12 @@ class Declared:
     by_response: Mapping[Hashable, Sequence[Term]] = field(default_factory=dict)
     """More terms, which only the model of one column has."""
 
+    computed: Sequence[Hashable] = ()
+    """Derived columns that are curves in sources whose draws do not allow for that."""
+
+    tied: Sequence[Hashable] = ()
+    """Columns of the table's logic, whose imputed cells need not resemble the observed ones."""
+
     def as_text(self) -> "Declared":
         """Name each column as a formula does."""
 
@@ -64,6 +70,8 @@ class Declared:
             list(map(str, self.curved)),
             None if self.cluster is None else str(self.cluster),
             {str(name): texts(terms) for name, terms in self.by_response.items()},
+            list(map(str, self.computed)),
+            list(map(str, self.tied)),
         )
 
 
@@ -144,7 +152,8 @@ class Provenance:
             if isinstance(value, Specification):
                 record[one.name] = {"name": value.name, **value.options}
             elif isinstance(value, Declared | Convergence):
-                record[one.name] = dataclasses.asdict(value)
+                fields = dataclasses.asdict(value).items()
+                record[one.name] = {k: v for k, v in fields if v or k not in ("computed", "tied")}
             elif (one.name == "seed" and (value is not None or self.imputer)) or (
                 value and one.name not in ("draws", "live")
             ):

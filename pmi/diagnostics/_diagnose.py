@@ -23,6 +23,7 @@ from pmi.diagnostics._exhibits import Exhibits
 from pmi.diagnostics._findings import Finding
 from pmi.diagnostics._imputed_rows import imputed_against_complete
 from pmi.diagnostics._regressions import Matrices, declared_clusters
+from pmi.diagnostics._relations import relations
 from pmi.imputers._fitted import Fitted
 from pmi.imputers._protocol import Unavailable
 from pmi.inference import _binding, _estimates
@@ -155,6 +156,7 @@ class _Run:
             "loo-pit": self._calibration,
             "propensity": lambda: _values.given_propensity(contents, self._matrices()),
             "values": lambda: _values.possible_values(contents),
+            "relations": lambda: relations(contents),
         }
         # A built-in model draws its parameters by construction.
         if not contents.provenance.is_built_in:

@@ -31,6 +31,7 @@ CHECKS = {
     "loo-pit": "Does the imputer predict observed cells with the right uncertainty?",
     "propensity": "Are imputed values like observed ones that were as likely to be missing?",
     "values": "Are the imputed values possible?",
+    "relations": "Do imputed rows keep the relations that hold in all observed ones?",
 }
 NO_ANALYSIS = "No analysis was given."
 MNAR = (

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from pmi import _limits
 from pmi._errors import PmiError, PmiWarning, counted, listing
 from pmi._files import readable
 from pmi._results import Result
@@ -28,12 +29,16 @@ class Inspection(Result):
 
     `plan` says how `pmi.impute` would model it, with the defaults.
 
+    `relations` lists, as text, the columns that follow from others in all observed rows.
+    `pmi.impute` keeps those that have an incomplete column.
+
     `patterns` has a row for each set of columns that are missing together, commonest first.
     """
 
     rows: int
     plan: str
     notes: tuple[str, ...]
+    relations: tuple[str, ...] = ()
     _columns: pd.DataFrame
     _patterns: pd.DataFrame
 
@@ -51,6 +56,7 @@ class Inspection(Result):
         return {
             "rows": self.rows,
             "plan": self.plan,
+            "relations": self.relations,
             "columns": self._columns,
             "patterns": self._patterns.to_dict("records"),
         }
@@ -73,7 +79,12 @@ class Inspection(Result):
         notes = [
             textwrap.fill(note, 100, subsequent_indent="  ") for note in (self.plan, *self.notes)
         ]
-        lines = [self._title(), "", *shown.splitlines(), "", *self._lines(), "", *notes]
+        found = [
+            textwrap.fill(one, 100, initial_indent="  ", subsequent_indent="    ")
+            for one in self.relations
+        ]
+        found = ["In all observed rows:", *found, ""] if found else []
+        lines = [self._title(), "", *shown.splitlines(), "", *self._lines(), "", *found, *notes]
         return "\n".join(line.rstrip() for line in lines).rstrip()
 
     def _repr_html_(self) -> str:
@@ -124,9 +135,23 @@ def inspect(table: pd.DataFrame | PathLike, **options: Unpack[ReadOptions]) -> I
         rows=len(table),
         plan=_plan_of(table),
         notes=tuple(notes),
+        relations=_relations_of(table),
         _columns=columns,
         _patterns=patterns,
     )
+
+
+def _relations_of(table: pd.DataFrame) -> tuple[str, ...]:
+    from pmi.imputers._detection._search import find_relations
+
+    usable = [
+        name for name, column in table.items() if column.notna().any() and is_modelled(column)
+    ]
+    if not 0 < len(usable) <= _limits.PREDICTORS:
+        return ()
+    with threadpool_limits(1, user_api="blas"):
+        finite = table[usable].replace([np.inf, -np.inf], np.nan)
+        return tuple(find_relations(finite, everywhere=True).descriptions())
 
 
 def _plan_of(table: pd.DataFrame) -> str:

@@ -11,7 +11,7 @@ from scipy import stats
 
 from pmi._errors import counted, listing
 from pmi._typing import Array
-from pmi.data._columns import as_floats, is_numeric, level_codes, observed_levels
+from pmi.data._columns import as_floats, is_numeric, level_codes, observed_levels, with_holes
 from pmi.diagnostics import _findings as f
 from pmi.diagnostics._findings import Finding
 from pmi.imputers._fitted import Fitted
@@ -128,7 +128,9 @@ class LeaveOneOut:
     def _choose_cells(self) -> dict[Hashable, Array]:
         """One observed cell of an incomplete column, in each row that has one."""
         table = self._table
-        names = [name for name in table if self._fitted.table[name].hasnans]
+        names = [name for name in table if self._fitted.table[name].hasnans and self._tied(name)]
+        if not names:
+            raise Unavailable("No incomplete column has cells that can be held out by themselves.")
         if self._fitted.clusters is not None:
             names = [name for name in names if table[name].groupby(self._units).nunique().max() > 1]
         if not names:
@@ -136,6 +138,10 @@ class LeaveOneOut:
         # The turn does not depend on what the row has, which might depend on the cell's value.
         turn = self._rng.integers(len(names), size=len(table))
         return {name: (turn == j) & table[name].notna().to_numpy() for j, name in enumerate(names)}
+
+    def _tied(self, name: Hashable) -> list[Hashable]:
+        """Return the columns that are held out with one, so that none gives it away."""
+        return [name] if self._is_own else self._fitted.model.held_out_with(name)  # type: ignore[attr-defined]
 
     def _predictions(self, held: dict[Hashable, Array]) -> Iterator[dict[Hashable, Array]]:
         if self._is_own:
@@ -145,7 +151,8 @@ class LeaveOneOut:
             return
         table = self._table.copy()
         for name, rows in held.items():
-            table[name] = table[name].mask(rows)
+            for tied in self._tied(name):
+                table[tied] = with_holes(table[tied], rows)
         model, among = self._for(table), {n: rows[table[n].isna()] for n, rows in held.items()}
         for batch in self._batches:
             source = self._fitted.source(self._rng, model)

@@ -14,6 +14,9 @@ from pmi.data._contents import Contents
 from pmi.diagnostics import _findings as f
 from pmi.diagnostics._findings import Finding
 from pmi.diagnostics._regressions import Matrices, least_squares, propensity
+from pmi.imputers._plan import _json
+from pmi.imputers._plan._plan import leaves
+from pmi.imputers._plan._scales import Grid
 from pmi.imputers._planning import _support
 
 _FEW_VALUES, _FEWEST_CELLS, _STRATA, _IMPUTATIONS = 10, 20, 5, 5
@@ -27,19 +30,36 @@ def drawn_columns(contents: Contents) -> list[Hashable]:
     return [name for name in contents.cells if name not in derived]
 
 
+def _is_tied(contents: Contents, name: Hashable) -> bool:
+    """Whether the imputer's logic sets a column's cells, or confines them."""
+    declared = contents.provenance.declared
+    return declared is not None and str(name) in declared.tied
+
+
+def _is_censored(contents: Contents, name: Hashable) -> bool:
+    if not _is_tied(contents, name):
+        return False
+    parts = leaves(_json.decode(contents.provenance.plan))
+    return any(one.column == name for part in parts for one in part.logic.censored)  # type: ignore[union-attr]
+
+
 def possible_values(contents: Contents) -> Iterator[Finding]:
     for name in drawn_columns(contents):
         observed, values = contents.table[name].dropna(), contents.cells[name].values.dropna()
+        if _is_censored(contents, name):
+            yield f.passed("values", name, 0, "It is censored, and keeps to its intervals.")
+            continue
         if observed.empty:
             yield f.not_checked("values", "No value of it is observed.", name)
             continue
         faults = [(mask, what) for mask, what in _faults(observed, values) if mask.any()]
         if not faults:
-            yield f.passed("values", name, 0, "No imputed value is of a kind that is never seen.")
+            yield f.passed("values", name, 0, _remark(observed, values))
         for mask, what in faults[:1]:
-            evidence = (
-                f"{mask.mean():.1%} of the imputed values {what}, such as "
-                f"{listing(map(_short, values[mask].unique()[:2]))}."
+            evidence = " ".join(
+                f"{own.mean():.1%} of the imputed values {fault}, such as "
+                f"{listing(map(_short, values[own].unique()[:2]))}."
+                for own, fault in faults
             )
             advice = (
                 "If they cannot occur, impute with pmi.impute's default model, or give it "
@@ -47,6 +67,23 @@ def possible_values(contents: Contents) -> Iterator[Finding]:
             )
             status = f.graded(fail=what == "are infinite", warn=True)
             yield f.found("values", name, mask.mean(), status, evidence, "biased", advice)
+
+
+def _remark(observed: pd.Series, values: pd.Series) -> str:
+    """Values between those of a fine grid harm no estimate, and so are only remarked on."""
+    if is_numeric(observed) and is_numeric(values) and observed.nunique() > 1:
+        grid = _support.find_grid(np.unique(as_floats(observed)))
+        if grid and (is_off := _is_off_grid(as_floats(values), grid)).any():
+            return (
+                f"{is_off.mean():.1%} of the imputed values are off the observed grid, whose steps "
+                f"of {grid.step:g} are too fine for that to matter."
+            )
+    return "No imputed value is of a kind that is never seen."
+
+
+def _is_off_grid(drawn: Array, grid: Grid) -> Array:
+    finite = np.nan_to_num(drawn, posinf=grid.origin, neginf=grid.origin)
+    return np.abs(finite - grid.nearest(finite)) > 0.03 * grid.step
 
 
 def _short(value: object) -> object:
@@ -65,10 +102,8 @@ def _faults(observed: pd.Series, values: pd.Series) -> Iterator[tuple[Array, str
     # Leaving a grid matters if it is coarse, and its values recur, as on a rating scale.
     grid = _support.find_grid(distinct) if 1 < len(distinct) <= len(seen) // 3 else None
     if grid and grid.step > _COARSE * seen.std():
-        finite = np.nan_to_num(drawn, posinf=low, neginf=low)
-        between = np.abs(finite - grid.nearest(finite)) > 0.03 * grid.step
         kind = "whole values" if grid.step == 1 else f"values in steps of {grid.step:g}"
-        yield between, f"lie between the few {kind} seen"
+        yield _is_off_grid(drawn, grid), f"lie between the few {kind} seen"
     yield (drawn < 0) & (low >= 0), "are negative, which no observed one is"
     if high > low:
         if _support.is_spike(counts, 0):
@@ -94,6 +129,8 @@ def variation(contents: Contents, matrices: Matrices) -> Iterator[Finding]:
         return
     codes = {name: pd.factorize(contents.cells[name].values)[0].reshape(m, -1) for name in names}
     codes = {n: own[:, matrices.unknown(n)[contents.cells[n].rows]] for n, own in codes.items()}
+    for name in (name for name in names if _is_tied(contents, name)):  # Some cells are deduced.
+        codes[name] = codes[name][:, (codes[name] != codes[name][0]).any(axis=0)]
     # Few categorical cells can repeat by chance; measurements, or many cells, cannot.
     telling = [
         name
@@ -123,9 +160,10 @@ def variation(contents: Contents, matrices: Matrices) -> Iterator[Finding]:
 def given_propensity(contents: Contents, matrices: Matrices) -> Iterator[Finding]:
     """Under MAR, imputed and observed values have one law at any chance of being missing.
 
-    The comparison is that of Bondarenko and Raghunathan (2016), as regressions on its strata.
+    The comparison is that of Bondarenko and Raghunathan (2016), as regressions on its strata. It does
+    not apply to a column of the table's logic.
     """
-    names = drawn_columns(contents)
+    names = [name for name in drawn_columns(contents) if not _is_tied(contents, name)]
     for name in names:
         rows = matrices.independent(name)
         imputed, others = matrices.imputed(name)[rows], [c for c in matrices.names if c != name]

@@ -1,24 +1,27 @@
 """Combine `impute`'s model with its other arguments."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from pmi._errors import PmiError, check_choice, listing
+from pmi._typing import Array
 from pmi.analyses._formulas._formula import tokenise
 from pmi.analyses._glm import GLM
 from pmi.analyses._multilevel._mixed import Mixed
 from pmi.analyses._multilevel._mixed_formula import has_random_terms
-from pmi.data._columns import Kind, check_table, holds_dates, kind_of
+from pmi.data._columns import Kind, check_columns, check_table, holds_dates, kind_of
 from pmi.data._provenance import Specification
 from pmi.imputers._families import FAMILIES
 from pmi.imputers._options import Categorical, Imputer, Latent, Multilevel, Normal
-from pmi.imputers._plan._plan import CategoricalPlan, NormalPlan, Plan
+from pmi.imputers._plan._plan import CategoricalPlan, NormalPlan, Plan, leaves
+from pmi.imputers._planning._declared_logic import read_logic
 from pmi.imputers._planning._mixed_analysis import cluster_of
-from pmi.imputers._planning._planner import plan_latent
-from pmi.imputers._planning._request import Slopes
+from pmi.imputers._planning._request import Request, Slopes
+from pmi.imputers._planning._roles import as_labels, check_finite, is_modelled, modelled_columns
+from pmi.imputers._planning._with_logic import complete_logic, plan_groups, plan_with_logic
 
 
 class Choice:
@@ -33,7 +36,15 @@ class Choice:
         cluster: Hashable = None,
         slopes: Slopes | None = None,
         bounds: Mapping[Hashable, Any] | None = None,
+        *,
+        derived: Mapping[Hashable, Any] | None = None,
+        applies: Mapping[Hashable, Any] | None = None,
+        censored: Mapping[Hashable, Any] | None = None,
+        by: Hashable = None,
+        detect: bool | None = None,
     ) -> None:
+        self.table, self._logic = read_logic(check_table(table), derived, applies, censored)
+        table = self.table
         self._analysis = _read_analysis(analysis, family)
         formula = self._analysis.get("analysis")
         if isinstance(model, Multilevel):
@@ -61,21 +72,69 @@ class Choice:
         if cluster is not None:
             slopes = () if slopes is None else slopes
             self._model = Multilevel(cluster, slopes=slopes, **vars(self._model))
-        self.identifiers = (*self._model._identifiers(), *_dates_in(formula, table))
+        check_columns([] if by is None else [by], table.columns, "by")
+        if by is not None and by == getattr(self._model, "cluster", None):
+            raise PmiError(f"{by!r} labels the clusters, so it cannot also choose their model.")
+        if by is not None and getattr(self._model, "sampler", None) == "nuts":
+            raise PmiError("by= needs the Gibbs sampler. Remove sampler='nuts'.")
+        if not isinstance(detect, bool | None):
+            raise PmiError(f"detect must be True or False, not {detect!r}.")
+        self._by, self._detect = by, isinstance(self._model, Latent) if detect is None else detect
+        groups = [] if by is None else [by]
+        self.identifiers = (*self._model._identifiers(), *groups, *_dates_in(formula, table))
 
-    def plan(self, table: pd.DataFrame) -> tuple[Plan, Specification]:
-        """Return the plan of the modelled columns, and the record of the imputer that it is."""
+    def modelled(self, exclude: Iterable[Hashable] | Hashable) -> pd.DataFrame:
+        """Return the columns to model, and those that only the logic reads."""
+        logic, table, exclude = self._logic, self.table, as_labels(exclude)
+        ends = [name for one in logic.censored for name in one.ends]
+        own = [name for name in logic.columns if name in table]
+        for name in own:
+            check_finite(table[name])
+            if table[name].hasnans and name in exclude:
+                raise PmiError(
+                    f"derived=, applies= or censored= needs the missing cells of {name!r}, which "
+                    "exclude names. Remove it there."
+                )
+        unused = [
+            name
+            for name in own
+            if not table[name].hasnans and (name in exclude or not is_modelled(table[name]))
+        ]
+        self._logic = dataclasses.replace(logic, unused=tuple(unused))
+        others = [name for name in exclude if name not in (*own, *ends)]
+        return modelled_columns(table, others, self.identifiers, [*own, *ends])
+
+    def plan(
+        self, table: pd.DataFrame, wanted: Mapping[Hashable, Array] | None = None
+    ) -> tuple[Plan, Specification]:
+        """Return the plan of the modelled columns, and the record of the imputer that it is.
+
+        `wanted` holds the masks of `where`.
+        """
         model = self._model
-        if isinstance(model, Latent):
-            request = dataclasses.replace(model._request(), **self._analysis)
-            plan = plan_latent(table, request, or_simpler=self._is_default)
-            options = model._options() | self._analysis
-            for factor in plan.factors:
-                if isinstance(factor, NormalPlan | CategoricalPlan):
-                    model = Normal() if isinstance(factor, NormalPlan) else Categorical()
-                    options = model._options() | {"bounds": options["bounds"]}
-        else:
-            plan, options = model._plan(table), model._options()
+        request = dataclasses.replace(
+            model._request() if isinstance(model, Latent) else Request(),
+            **self._analysis,
+            by=self._by,
+            or_simpler=self._is_default,
+            left={name: ~mask for name, mask in (wanted or {}).items() if name in table},
+        )
+        derived = {relation.column for relation in self._logic.relations}
+        if named := [name for name in request.named_columns if name in derived]:
+            raise PmiError(
+                f"{listing(named)} is derived, and so takes no bounds, transform or slopes. Give "
+                "those to its sources."
+            )
+        logic, sentences = complete_logic(self._logic, table, request, self._detect)
+        make = plan_with_logic if self._by is None else plan_groups
+        plan = make(table, logic, request, model._plan_for)
+        plan = dataclasses.replace(plan, description=f"{plan.description} {sentences}".strip())
+
+        options = model._options() | self._analysis
+        kinds = {type(factor) for part in leaves(plan) for factor in part.factors}
+        if isinstance(model, Latent) and kinds in ({NormalPlan}, {CategoricalPlan}):
+            model = Normal() if kinds == {NormalPlan} else Categorical()
+            options = model._options() | {"bounds": options["bounds"]}
         return plan, Specification(type(model).__name__, options)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pmi._errors import PmiError, counted, warn
+from pmi._errors import PmiError, counted, listing, warn
 from pmi._typing import Array
 from pmi.data._cells import Cells
 from pmi.data._columns import as_floats, as_mask, check_columns, is_numeric
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 type Where = Mapping[Hashable, Any] | pd.DataFrame | Callable[[pd.DataFrame], Any] | None
 
+_FEWEST_ALIKE = 5
+_CHANCE = 0.01
+
 
 def read_where(where: Where, table: pd.DataFrame) -> dict[Hashable, Array]:
     masks = where(table.copy()) if callable(where) else where
@@ -27,6 +30,27 @@ def read_where(where: Where, table: pd.DataFrame) -> dict[Hashable, Array]:
         raise PmiError("where must give a mask by column, as in where={'packs': table.smokes}.")
     check_columns(masks, table.columns, "where")
     return {name: as_mask(mask, table.index, f"where[{name!r}]") for name, mask in masks.items()}
+
+
+def without(
+    wanted: Mapping[Hashable, Array], left: Mapping[Hashable, Array]
+) -> dict[Hashable, Array]:
+    """Return the masks of the cells to impute, less some that are to stay missing."""
+    return {**wanted, **{name: ~mask & wanted.get(name, True) for name, mask in left.items()}}
+
+
+def warn_of_constants_left_out(table: pd.DataFrame, wanted: Mapping[Hashable, Array]) -> None:
+    """One value in all the rows that `where` masks out is likely to mean "does not apply"."""
+    for name, mask in wanted.items():
+        others, own = table[name][~mask].dropna(), table[name][mask].dropna()
+        if len(others) < _FEWEST_ALIKE or others.nunique() > 1 or own.nunique() < 2:
+            continue
+        if (own == others.iloc[0]).mean() ** len(others) < _CHANCE:
+            warn(
+                f"{name!r} is {listing(others[:1])} in all {len(others):,} observed rows that "
+                "where= masks out. Its model is still fitted to those, which biases the others. If "
+                f"it does not apply there, give applies={{{name!r}: condition}} instead."
+            )
 
 
 def draw_cells(
@@ -68,10 +92,17 @@ def in_dtype(values: Array, column: pd.Series) -> pd.Series:
         limits = np.iinfo(column.dtype.numpy_dtype)
         rounded = np.rint(values.astype(float))
         values = np.clip(rounded, limits.min, np.floor(np.nextafter(limits.max + 1.0, 0)))
-        if clipped := int((values != rounded).sum()):
+        if clipped := int((np.abs(values - rounded) > 0).sum()):
             warn(
                 f"{counted(clipped, 'imputed value')} of {column.name!r} did not fit its dtype "
                 f"{column.dtype} and took its limit, which biases estimates. Make it float."
+            )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        distinct = pd.Series(pd.unique(values), dtype=object).dropna()
+        if len(strangers := distinct[~distinct.isin(column.dtype.categories)]):
+            raise PmiError(
+                f"{column.name!r} would be {listing(strangers)}, which is none of its categories. "
+                "Add it to them, or correct derived=."
             )
     return pd.Series(values, dtype=values.dtype, copy=False).astype(column.dtype)
 

@@ -14,7 +14,10 @@ from pmi._typing import Array
 from pmi.data._contents import Contents
 from pmi.data._provenance import Provenance
 from pmi.imputers._joint_model import JointModel
+from pmi.imputers._logic._logic import Logic
+from pmi.imputers._logic._rules import Rule
 from pmi.imputers._plan import _json
+from pmi.imputers._plan._plan import leaves
 from pmi.imputers._planning._format_1 import plan_of_format_1
 from pmi.imputers._protocol import Draw, FittedModel, Unavailable
 from pmi.imputers._warm_start import WarmStarted
@@ -39,7 +42,7 @@ class Source(Protocol):
 
 def modelled_table(contents: Contents) -> pd.DataFrame:
     provenance = contents.provenance
-    if "posterior" not in provenance.draws or provenance.modelled is None:
+    if provenance.modelled is None or not (provenance.plan or "posterior" in provenance.draws):
         raise Unavailable("These imputations hold no fitted model.")
     table = contents.table.iloc[:, list(provenance.modelled)]
     if changed := [name for name in table if name in provenance.derived]:
@@ -55,7 +58,18 @@ def restored(contents: Contents) -> JointModel:
     if provenance.imputer is None or not provenance.is_built_in:
         raise Unavailable("A model of your own is code, which is neither saved nor rebuilt.")
     if provenance.plan is not None:
-        return JointModel(_json.decode(provenance.plan), table)
+        plan = _json.decode(provenance.plan)
+        for relation in (r for part in leaves(plan) for r in (part.logic or Logic()).relations):
+            if (
+                isinstance(relation, Rule)
+                and relation.is_function
+                and not callable(relation.function)
+            ):
+                raise Unavailable(
+                    f"{relation.column!r} was given by a function, which is code and so is not "
+                    "saved. An expression as text would be."
+                )
+        return JointModel(plan, table)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PmiWarning)  # They were given when it was fitted.
         return JointModel(plan_of_format_1(table, provenance.imputer), table)
@@ -100,6 +114,8 @@ class Fitted:
         provenance = contents.provenance
         if provenance.shifted:
             raise Unavailable("The imputations were shifted, so they no longer follow their model.")
+        if "posterior" not in provenance.draws:
+            raise Unavailable("These imputations hold no fitted model.")
         live: Any = provenance.live
         self.model: FittedModel
         self.table, self.shortfall = modelled_table(contents), ""

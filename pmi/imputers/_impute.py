@@ -27,7 +27,9 @@ from pmi.imputers._filling import (
     draw_cells,
     from_posterior,
     read_where,
+    warn_of_constants_left_out,
     warn_of_negative_draws,
+    without,
 )
 from pmi.imputers._joint_model import JointModel
 from pmi.imputers._options import Imputer
@@ -66,6 +68,11 @@ def impute(
     cluster: Hashable = None,
     slopes: Slopes | None = None,
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+    derived: Mapping[Hashable, str | Callable[[pd.DataFrame], Any]] | None = None,
+    applies: Mapping[Hashable, Any] | None = None,
+    censored: Mapping[Hashable, tuple[Any, Any]] | None = None,
+    by: Hashable = None,
+    detect: bool | None = None,
     m: int = 20,
     rng: Seed = None,
     exclude: Iterable[Hashable] | Hashable = None,
@@ -98,6 +105,22 @@ def impute(
     bounds
         By column, the (low, high) that no imputation may pass, with None for no bound. They
         replace the limits that the observed values suggest. Whole numbers stay whole.
+    derived
+        By column, the expression that gives it, such as `{"bmi": "kg / m**2"}`, or a function of
+        the table. It is computed in every imputation and, where it is observed, informs its
+        missing sources. A column that the table lacks is added.
+    applies
+        By column, the condition under which it is asked, such as `{"cigs": "smoker == 'yes'"}`, or
+        a function of the table. Its model is fitted where that holds. Its missing cells elsewhere
+        stay missing or, given a pair such as `("smoker == 'yes'", 0)`, take that value.
+    censored
+        By column, the (low, high) between which its missing cells lie. Each end is a number, a
+        column, or None. A missing end is no limit.
+    by
+        A complete column, each of whose levels gets a model of its own.
+    detect
+        Whether to look for columns that follow from others in all observed rows, and to keep those
+        relations. The default is to look, unless `model` is `Normal()` or `Categorical()`.
     m
         The number of imputations.
     rng
@@ -105,8 +128,8 @@ def impute(
     exclude
         Columns to carry along unmodelled. Their missing cells stay missing.
     where
-        By column, a mask that is False for missing cells to leave missing, such as the answers to
-        a skipped question. A dict or a DataFrame of booleans, or a function that makes one.
+        By column, a mask that is False for missing cells to leave missing. A dict or a DataFrame
+        of booleans, or a function that makes one. The model is still fitted to all rows.
     convergence
         "imputations" checks the completed table's means and covariances, in units of their
         standard errors. "parameters" checks every parameter, which is stricter and slower; choose
@@ -148,19 +171,25 @@ def impute(
             "model must be an imputer such as pmi.imputers.Normal(), or a function that builds a "
             f"pm.Model from the table, not {model!r}."
         )
+    logic: dict[str, Any] = {"derived": derived, "applies": applies, "censored": censored, "by": by}
     if isinstance(model, Custom):
-        if any(option is not None for option in (analysis, family, cluster, slopes, bounds)):
+        options = {"analysis": analysis, "family": family, "cluster": cluster, "slopes": slopes}
+        options |= {"bounds": bounds, **logic, "detect": detect or None}
+        if given := [f"{name}=" for name, value in options.items() if value is not None]:
             raise PmiError(
-                "analysis=, family=, cluster=, slopes= and bounds= build a model, so they do not "
-                "apply to one of your own. Write them into it, and remove them here."
+                f"Options such as {', '.join(given)} build a model, so they do not apply to one of "
+                "your own. Write them into it, and remove them here."
             )
         modelled = own_columns(table, exclude)
         identifiers = tuple(modelled)
     else:
-        choice = Choice(model, table, analysis, family, cluster, slopes, bounds)
-        identifiers = choice.identifiers
-        modelled = modelled_columns(table, exclude, identifiers)
+        choice = Choice(
+            model, table, analysis, family, cluster, slopes, bounds, **logic, detect=detect
+        )
+        table, identifiers = choice.table, choice.identifiers
+        modelled = choice.modelled(exclude)
     wanted = read_where(where, table)
+    warn_of_constants_left_out(table, {n: v for n, v in wanted.items() if n not in (applies or {})})
     if not modelled.isna().any(axis=None):
         return unchanged(table, run.m)
     check_size(modelled, run.m, identifiers)
@@ -168,7 +197,7 @@ def impute(
     with threadpool_limits(1, user_api="blas"):
         if isinstance(model, Custom):
             return _with_own_model(model, table, modelled, wanted, run)
-        return with_plan(*choice.plan(modelled), table, modelled, wanted, run)
+        return with_plan(*choice.plan(modelled, wanted), table, modelled, wanted, run)
 
 
 def _with_own_model(
@@ -210,15 +239,27 @@ def with_plan(
     from pmi.imputers._sampler import _chains, _slow_chains, _stopping
 
     model = JointModel(plan, modelled)
+    wanted = without(wanted, model.stays_missing())
     chain_rng, cell_rng = np.random.default_rng(run.seed).spawn(2)
     provenance = Provenance(imputer=imputer, plan=_json.encode(plan), seed=run.seed)
-    if not plan.factors:
-        cells = draw_cells(lambda *_: model.cells([]), np.empty((run.m, 0)), table, wanted)
-        provenance = dataclasses.replace(provenance, notes=[plan.description])
+    if not model.dims:
+        fixed = model.draw_missing({}, cell_rng)
+        cells = draw_cells(lambda *_: fixed, np.empty((run.m, 0)), table, wanted)
+        provenance = dataclasses.replace(
+            provenance,
+            modelled=[int(table.columns.get_loc(name)) for name in modelled],
+            declared=model.declared.as_text(),
+            notes=[plan.description],
+            model_notes=[plan.description],
+        )
         return Imputations(Contents(table.copy(), cells, run.m, provenance))
     advice = functools.partial(_slow_chains.advice, modelled)
-    work = sum(factor.work for factor in model.factors)
-    settings = run.m, run.chains, run.max_sweeps or _stopping.default_max_sweeps(work), run.progress
+    settings = (
+        run.m,
+        run.chains,
+        run.max_sweeps or _stopping.default_max_sweeps(model.work),
+        run.progress,
+    )
     if isinstance(first := plan.factors[0], NormalPlan) and first.sampler == "nuts":
         from pmi.imputers._sampler._nuts import Nuts
 

@@ -9,14 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pmi._errors import PmiError
 from pmi._typing import Array
 from pmi.data._columns import with_columns
 from pmi.imputers._factors._categorical import CrossClassification
 from pmi.imputers._factors._collapsed_normal._factor import CollapsedNormal
-from pmi.imputers._factors._factor import Columns, Factor, Tensors
+from pmi.imputers._factors._factor import Columns, Confined, Factor, Tensors
+from pmi.imputers._factors._groups import Groups
 from pmi.imputers._factors._latent_normal._factor import LatentNormal
 from pmi.imputers._factors._outcome import Outcome
 from pmi.imputers._factors._random_effects._factor import TwoLevel
+from pmi.imputers._logic._constraints import Constraints
+from pmi.imputers._logic._deduction import Deduction
+from pmi.imputers._logic._logic import Logic
 from pmi.imputers._plan import _plan
 from pmi.imputers._plan._formula_terms import as_array
 from pmi.imputers._plan._plan import with_constants
@@ -37,58 +42,128 @@ _PROPOSALS = 30
 
 
 def _bind(
-    plan: _plan.FactorPlan, table: pd.DataFrame, read_later: set[Hashable]
+    plan: _plan.FactorPlan,
+    table: pd.DataFrame,
+    read_later: set[Hashable],
+    confined: Confined,
+    is_new: bool,
 ) -> Factor[Any, Any]:
     match plan:
         case _plan.LatentPlan():
             held = any(margin.column in read_later for margin in plan.margins)
-            return LatentNormal(plan, table, held=held)
+            return LatentNormal(plan, table, held=held, confined=confined)
         case _plan.OutcomePlan():
             return Outcome(plan, table, held=plan.family.column in read_later)
         case _plan.TwoLevelPlan():
-            return TwoLevel(plan, table)
+            return TwoLevel(plan, table, confined)
         case _plan.NormalPlan():
             return CollapsedNormal(plan, table)
         case _plan.CategoricalPlan():
             return CrossClassification(plan, table)
+        case _plan.GroupsPlan():
+            return Groups(plan, table, functools.partial(JointModel, is_new=is_new))
 
 
 class JointModel:
-    """Only the cells of the rows from `first_row` on are returned."""
+    """Only the cells of the rows from `first_row` on are returned.
 
-    def __init__(self, plan: _plan.Plan, table: pd.DataFrame, first_row: int = 0) -> None:
+    With `is_new`, the rows are not those that the model was fitted to.
+    """
+
+    def __init__(
+        self, plan: _plan.Plan, table: pd.DataFrame, first_row: int = 0, *, is_new: bool = False
+    ) -> None:
         self.plan, self.table, self._first_row = plan, table, first_row
         self.description, self.declared = plan.description, plan.declared
+        self._logic = logic = plan.logic or Logic()
+        self._deduction = Deduction(logic, table)
+        self._modelled = table = self._deduction.modelled if plan.logic else table
         self.missing = {name: c.isna().to_numpy() for name, c in table.items() if c.hasnans}
+        self._check_has_models()
+        self._constraints = Constraints(self._deduction, _plan.movable_columns(plan), is_new)
         table = with_constants(table, plan.constants)
         self.factors: list[Factor[Any, Any]] = []
         read: set[Hashable] = set()
         for own in reversed(plan.factors):
-            self.factors.insert(0, _bind(own, table, read))
-            read.update(self.factors[0].reads)
+            self.factors.insert(0, _bind(own, table, read, self._constraints.confined(), is_new))
+            read.update(logic.inputs(self.factors[0].reads))
         self._passed_on = [read.intersection(factor.columns) for factor in self.factors]
         self._held = [k for k, names in enumerate(self._passed_on) if names & self.missing.keys()]
-        self._observed = dict(table.items())
-        if self._held:  # Arrays are quicker to read in every sweep.
-            self._observed |= {name: as_array(table[name]) for name in read}
+        self._steps_read = logic.steps_for(name for f in self.factors for name in f.reads)
+        self._inputs = dict(table.items())
+        if self._held or self._steps_read:  # Arrays are quicker to read in every sweep.
+            self._inputs |= {name: as_array(table[name]) for name in read if name in table}
+        self._observed = self._with_derived(self._inputs)
+
         self.has_latents = any(factor.has_latents for factor in self.factors)
+        self.watched = [one for factor in self.factors for one in factor.watched]
+        self.work = sum(factor.work for factor in self.factors)
+        self.dims = {name: own for factor in self.factors for name, own in factor.dims.items()}
+        self.coords = {dim: own for factor in self.factors for dim, own in factor.coords.items()}
+        needs = [(0, 0), *(factor.settling_sweeps for factor in self.factors)]
+        self.settling_sweeps = max([*needs, _METROPOLIS_SETTLING] if self._held else needs)
+
+    def _check_has_models(self) -> None:
+        drawn = {*_plan.drawn_columns(self.plan), *dict(self.plan.constants)}
+        groups = isinstance(next(iter(self.plan.factors), None), _plan.GroupsPlan)
+        for name in (name for name in self.missing if name not in drawn and not groups):
+            raise PmiError(
+                f"{name!r} was complete when the model was fitted, so it has no model of its own. "
+                "Fill it in the new rows, or impute both tables together."
+            )
+
+    @property
+    def parts(self) -> list["JointModel"]:
+        """The model of each group, or this one."""
+        first = self.factors[0] if self.factors else None
+        return first.models if isinstance(first, Groups) else [self]
+
+    def stays_missing(self) -> dict[Hashable, Array]:
+        """Mark the cells that are missing by design."""
+        first = self.factors[0] if self.factors else None
+        own = (
+            first.stays_missing() if isinstance(first, Groups) else self._deduction.stays_missing()
+        )
+        return {name: mask[self._first_row :] for name, mask in own.items()}
+
+    def held_out_with(self, name: Hashable) -> list[Hashable]:
+        """Return the columns to blank so that a cell is unknown, or none if it cannot be drawn.
+
+        A blank would have a meaning of its own in a column that is censored or skipped.
+        """
+        found = []
+        for part in self.parts:
+            logic = part._logic
+            inputs = logic.inputs([name])
+            tied = [n for n in logic.columns if set(logic.inputs([n])) & set(inputs)]
+            special = {one.column for one in (*logic.skips, *logic.censored)}
+            if not special.isdisjoint(tied) or not all(one in part.missing for one in inputs):
+                return []
+            found += [name, *(one for one in tied if one in self.table)]
+        return list(dict.fromkeys(found))
 
     def for_rows(self, table: pd.DataFrame) -> "JointModel":
         """Return the same fitted model, to draw the cells of other rows."""
         if self.declared.cluster is None:
-            return JointModel(self.plan, table)
+            return JointModel(self.plan, table, is_new=True)
         # The fitted rows stay, because they tell of the clusters that the new rows join.
         both = pd.concat([self.table, table], ignore_index=True)
         return JointModel(self.plan, both, len(self.table))
+
+    def _with_derived(self, given: Given) -> dict[Hashable, Any]:
+        """Add the derived columns that a factor reads."""
+        if not self._steps_read:
+            return dict(given)
+        return self._deduction.completed(given, self._steps_read, fill=True)
 
     def _pass_on(self, given: Given, k: int, completion: Any) -> Given:
         """Add the cells of factor k that later ones read."""
         filled = dict(given)
         for name, cells in self.factors[k].cells(completion).items():
             if name in self._passed_on[k]:
-                filled[name] = self._observed[name].copy()
+                filled[name] = self._inputs[name].copy()
                 filled[name][self.missing[name]] = cells
-        return filled
+        return self._with_derived(filled)
 
     def _in_turn(self, make: Callable[[int, Given], Any], rng: np.random.Generator) -> PerFactor:
         """Make each factor's state, given the cells of those made before it."""
@@ -120,6 +195,8 @@ class JointModel:
         self, states: PerFactor, rng: np.random.Generator, *, parameters: bool = True
     ) -> None:
         """Update every unknown cell once, and the `parameters`."""
+        for _ in range(self._constraints.rounds if self._constraints.cells else 0):
+            self._move_constrained(states, rng)
         for k in self._held:
             self._move_held(k, states, rng)
         for k, factor in enumerate(self.factors):
@@ -141,6 +218,34 @@ class JointModel:
         for k in range(held, len(states)):
             self.factors[k].accept(states[k], moved[k], accepted)
 
+    def _move_constrained(self, states: PerFactor, rng: np.random.Generator) -> None:
+        """Take the step that `Constraints` describes. The factors after a held one follow it."""
+        rows, factors = self._constraints.rows, dict(enumerate(self.factors))
+        moves = {k: f.constrained_move(states[k]) for k, f in factors.items() if f.has_constraints}
+        log_ratio = self._constraints.propose(list(moves.values()), rng)
+        given: Given = self._observed
+        followed = {}
+        for k, factor in factors.items():
+            if self._held and k > self._held[0]:
+                followed[k], own_ratio = factor.follow(states[k], given, rng)
+                log_ratio += own_ratio[rows]
+            if k in moves:
+                log_ratio += moves[k].log_ratio(followed.get(k))
+            if k in self._held:
+                moved = moves[k].applied() if k in moves else followed.get(k, states[k])
+                given = self._pass_on(given, k, factor.complete(moved, rng))
+        accepted = np.zeros(len(self.table), bool)
+        accepted[rows] = -rng.standard_exponential(len(rows)) < log_ratio
+        for k, state in followed.items():
+            factors[k].accept(states[k], state, accepted)
+        for move in moves.values():
+            move.accept(accepted[rows])
+
+    def completed(self, states: PerFactor, rng: np.random.Generator) -> list[Array]:
+        """Return the matrices that `watched` describes."""
+        pairs = zip(self.factors, states, strict=True)
+        return [matrix for factor, state in pairs for matrix in factor.completed(state, rng)]
+
     def parameters(self, states: PerFactor) -> Point:
         pairs = zip(self.factors, states, strict=True)
         return {name: v for factor, state in pairs for name, v in factor.parameters(state).items()}
@@ -149,23 +254,18 @@ class JointModel:
         """Label the parameters' draws, which are over (chain, draw)."""
         import xarray as xr
 
-        dims = {name: own for factor in self.factors for name, own in factor.dims.items()}
-        variables = {name: (("chain", "draw", *own), draws[name]) for name, own in dims.items()}
-        return xr.Dataset(variables, self._coords)
-
-    @property
-    def _coords(self) -> dict[str, Sequence[Any]]:
-        return {dim: labels for factor in self.factors for dim, labels in factor.coords.items()}
+        variables = {
+            name: (("chain", "draw", *own), draws[name]) for name, own in self.dims.items()
+        }
+        return xr.Dataset(variables, self.coords)
 
     def complete(self, states: PerFactor, rng: np.random.Generator) -> PerFactor:
         return [f.complete(state, rng) for f, state in zip(self.factors, states, strict=True)]
 
     def settle(self, draw: Draw, rng: np.random.Generator, near: PerFactor | None) -> PerFactor:
         """Draw a completion given parameters. From a `near` draw's, that takes far fewer sweeps."""
-        needs = [(0, 0), *(factor.settling_sweeps for factor in self.factors)]
-        needs += [_METROPOLIS_SETTLING] if self._held else []
         states = self.state_at(draw, near, rng)
-        for _ in range(max(needs)[near is not None]):
+        for _ in range(self.settling_sweeps[near is not None]):
             self.sweep(states, rng, parameters=False)
         return self.complete(states, rng)
 
@@ -176,8 +276,12 @@ class JointModel:
         for name, value in self.plan.constants:
             if name in self.missing:
                 cells[name] = np.full(self.missing[name].sum(), value, dtype=object)
+        if self.plan.logic:
+            cells = self._deduction.table_cells(cells)
+        earlier = self.table.iloc[: self._first_row]
+        skipped = earlier.isna().sum() if self._first_row else {}
         return {
-            n: v[self.missing[n][: self._first_row].sum() :] for n, v in cells.items() if len(v)
+            name: values[skipped.get(name, 0) :] for name, values in cells.items() if len(values)
         }
 
     def draw_missing(self, draw: Draw, rng: np.random.Generator) -> Columns:
@@ -189,8 +293,8 @@ class JointModel:
         densities = [factor.density_of(completion, given) for factor, completion, given in parts]
         return lambda draw: np.sum([density(draw) for density in densities], axis=0)
 
-    def simulate(self, draw: Draw, rng: np.random.Generator) -> tuple[PerFactor, pd.DataFrame]:
-        """Draw every modelled cell anew. Return the completions, and the table that they give."""
+    def simulate_columns(self, draw: Draw, rng: np.random.Generator) -> tuple[PerFactor, Columns]:
+        """Draw every modelled cell anew. Return the completions, and the columns that they give."""
         completions, given = [], dict(self._observed)
         columns = {name: np.full(len(self.table), v, object) for name, v in self.plan.constants}
         for factor, passed_on in zip(self.factors, self._passed_on, strict=True):
@@ -198,6 +302,12 @@ class JointModel:
             completions.append(completion)
             columns |= own
             given |= {name: own[name].astype(as_array(given[name]).dtype) for name in passed_on}
+            given |= self._deduction.replicated(columns, self._steps_read, fill=True)
+        columns |= self._deduction.replicated(columns, self._logic.steps_for(self._logic.columns))
+        return completions, {name: v for name, v in columns.items() if name in self.table}
+
+    def simulate(self, draw: Draw, rng: np.random.Generator) -> tuple[PerFactor, pd.DataFrame]:
+        completions, columns = self.simulate_columns(draw, rng)
         return completions, with_columns(self.table, columns)
 
     def replicate(self, draw: Draw, rng: np.random.Generator) -> pd.DataFrame:
@@ -232,7 +342,7 @@ class JointModel:
         import pymc as pm
 
         earlier: list[Tensors | None] = []
-        with pm.Model(coords=self._coords, model=None) as model:
+        with pm.Model(coords=self.coords, model=None) as model:
             for factor in self.factors:
                 earlier.append(factor.add_to_model(functools.partial(self._tensor, earlier[:])))
         return model

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from pmi._errors import PmiError, listing
 from pmi._random import resolve_seed
 from pmi._typing import Seed
-from pmi.data._columns import check_table, is_numeric
+from pmi.data._columns import check_table, is_numeric, with_holes
 from pmi.data._contents import Contents
 from pmi.data._imputations import Imputations, contents_of
 from pmi.data._provenance import Provenance
@@ -19,8 +19,11 @@ from pmi.imputers._filling import (
     from_posterior,
     read_where,
     warn_of_negative_draws,
+    without,
 )
 from pmi.imputers._fitted import restored
+from pmi.imputers._logic._logic import Logic
+from pmi.imputers._plan._plan import leaves
 from pmi.imputers._planning._roles import check_finite
 from pmi.imputers._protocol import Unavailable
 
@@ -40,13 +43,18 @@ def impute_new(
     except Unavailable as reason:
         raise PmiError(f"{reason} Impute both tables together.") from None
     fitted = model.table
-    table = _conformed(check_table(new, "The new table"), fitted)
-    numbers = draws["sample_stats"]["imputation"].to_numpy()
-    chosen = np.argwhere(numbers)[np.argsort(numbers[numbers > 0])]
+    logic = next(leaves(model.plan)).logic or Logic()
+    table = _conformed(check_table(new, "The new table"), fitted, logic)
     with threadpool_limits(1, user_api="blas"):
-        bound = model.for_rows(table[fitted.columns])
-        draw = from_posterior(bound, draws["posterior"], np.random.default_rng(seed))
-        cells = draw_cells(draw, chosen, table, read_where(where, table))
+        bound, generator = model.for_rows(table[fitted.columns]), np.random.default_rng(seed)
+        wanted = without(read_where(where, table), bound.stays_missing())
+        if "posterior" in draws:
+            numbers = draws["sample_stats"]["imputation"].to_numpy()
+            chosen = np.argwhere(numbers)[np.argsort(numbers[numbers > 0])]
+            draw = from_posterior(bound, draws["posterior"], generator)
+        else:  # Every missing cell follows from observed ones.
+            chosen, draw = np.empty((contents.m, 2)), lambda *_: bound.draw_missing({}, generator)
+        cells = draw_cells(draw, chosen, table, wanted)
     assert source.imputer is not None
     warn_of_negative_draws(fitted, cells, source.imputer)
     note = f"Drawn with seed {seed}, from a model fitted to {len(fitted):,} other rows."
@@ -54,18 +62,16 @@ def impute_new(
     return Imputations(Contents(table, cells, contents.m, provenance))
 
 
-def _conformed(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
+def _conformed(new: pd.DataFrame, fitted: pd.DataFrame, logic: Logic) -> pd.DataFrame:
     """Return a copy whose incomplete columns can hold whatever the model draws."""
-    if absent := [name for name in fitted if name not in new]:
+    table, derived = new.copy(), {relation.column for relation in logic.relations}
+    for name in (name for name in fitted if name in derived and name not in new):
+        table[name] = np.nan
+    if absent := [name for name in fitted if name not in table]:
         raise PmiError(f"The new table lacks {listing(absent)}. Add it, as NaN if it is unknown.")
-    table = new.copy()
-    for name, column in fitted.items():
-        given = new[name]
-        if given.hasnans and not column.hasnans:
-            raise PmiError(
-                f"{name!r} was complete when the model was fitted, so it has no model of its own. "
-                "Fill it in the new rows, or impute both tables together."
-            )
+    ends = [name for one in logic.censored for name in one.ends]
+    for name, column in fitted.drop(columns=ends).items():
+        given = table[name]
         if given.notna().any() and is_numeric(column) != is_numeric(given):
             raise _other_type(name, column)
         check_finite(given)
@@ -75,10 +81,12 @@ def _conformed(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
 
 
 def _cast(given: pd.Series, column: pd.Series) -> pd.Series:
+    column = with_holes(pd.concat([column, column[:1]]), np.arange(len(column) + 1) == len(column))
     if is_numeric(column):
         return given if given.notna().any() else pd.Series(np.nan, given.index).astype(column.dtype)
     values = given.astype(object)
-    if not values.dropna().isin(column.dropna().astype(object)).all():
+    known = getattr(column.dtype, "categories", column.dropna())
+    if not values.dropna().isin(known.astype(object)).all():
         return values  # The model refuses the unknown level, by name.
     return values.astype(column.dtype)
 

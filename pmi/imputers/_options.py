@@ -30,6 +30,10 @@ class Imputer(abc.ABC):
     def _plan(self, table: pd.DataFrame) -> Plan:
         """Check that the table suits the model, and plan it."""
 
+    def _plan_for(self, table: pd.DataFrame, request: Request) -> Plan:
+        """Plan it within `pmi.impute`, whose other arguments are in the request."""
+        return self._plan(table) if table.isna().any(axis=None) else _planner.plan_nothing(table)
+
     def _options(self) -> dict[str, Any]:
         """Return the options as the provenance records them."""
         return dict(vars(self))
@@ -37,7 +41,8 @@ class Imputer(abc.ABC):
     def build(self, table: pd.DataFrame) -> "pm.Model":
         """Return this imputer's model of a table, for PyMC to sample or for you to change.
 
-        `pmi.impute` draws from the same posterior with compiled steps of its own.
+        `pmi.impute` draws from the same posterior with compiled steps of its own. The model is of
+        the columns as they are, as with `detect=False`.
 
         Parameters
         ----------
@@ -91,6 +96,9 @@ class Normal(Imputer):
 
     def _plan(self, table: pd.DataFrame) -> Plan:
         return _planner.plan_normal(table, self.ridge, self.sampler)
+
+    def _plan_for(self, table: pd.DataFrame, request: Request) -> Plan:
+        return _planner.plan_normal_within(table, self.ridge, self.sampler, request)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,6 +176,9 @@ class Latent(Imputer):
 
     def _plan(self, table: pd.DataFrame) -> Plan:
         return _planner.plan_latent(table, self._request())
+
+    def _plan_for(self, table: pd.DataFrame, request: Request) -> Plan:
+        return _planner.plan_latent(table, request)
 
     def _options(self) -> dict[str, Any]:
         # As pairs, because a JSON object's keys could not hold a column labelled by a number.

@@ -27,7 +27,8 @@ def refitter(contents: Contents) -> Callable[[pd.DataFrame, Array, np.random.Gen
     if not provenance.is_built_in:
         raise Unavailable("A model of your own may depend on its rows' order, so is not resampled.")
     model, first, imputer = restored(contents), provenance.convergence, provenance.imputer
-    assert first is not None
+    if first is None:
+        raise Unavailable("Every missing cell follows from observed ones, so none is drawn.")
     assert imputer is not None
     stride = first.sweeps / provenance.draws["posterior"].sizes["draw"]
     sweeps = min(math.ceil(_TIMES * first.autocorrelation_time * stride), first.sweeps)

@@ -12,6 +12,7 @@ from pmi._errors import PmiError, listing, warn
 from pmi._typing import Array
 from pmi.analyses._formulas import _formula
 from pmi.analyses._formulas._encoder import Encoder
+from pmi.analyses._formulas._terms import Terms
 from pmi.analyses._formulas._variables import column_labels
 from pmi.analyses._multilevel._mixed_formula import has_random_terms, separate
 from pmi.analyses._protocol import BoundAnalysis, Part
@@ -100,6 +101,7 @@ class _Comparison:
         own = [t for name in self._responses for t in declared.by_response.get(name, ())]
         self._products = [collections.Counter(term) for term in (*declared.terms, *own)]
         self._curved, self._derived = declared.curved, derived_columns(contents, parts)
+        self._computed = declared.computed
         self._known = {name for term in self._products for name in term} | {self._cluster}
         self._imputed = {str(name) for name in contents.cells}
         n = len(contents.table)
@@ -121,6 +123,12 @@ class _Comparison:
                 yield from self._of_slope(part)
             elif part.role != "weights" and not self._holds(part):
                 yield self._of_term(part)
+            elif part.role == "term" and (curves := set(part.columns) & set(self._computed)):
+                evidence = (
+                    f"It computes {listing(sorted(curves))} from imputed columns, but draws those "
+                    "along a line, so that term is biased toward zero."
+                )
+                yield Gap(part.text, False, evidence, "biased", self._remedy)
 
     def _of_absent(self, part: Part, name: str) -> Gap:
         role = {"response": "response", "weights": "weights"}.get(part.role, "predictor")
@@ -212,6 +220,10 @@ class _Comparison:
             sides = _formula.split(text, self._labels)
             fixed = separate(sides.predictors)[0] if has_random_terms(text) else sides.predictors
             try:
+                # The text may come from a file, and only row-wise functions are safe to evaluate.
+                for side in (f"{{{sides.response}}}", fixed):
+                    if not all(one.rowwise for one in Terms(side, self._labels).readings.values()):
+                        return blocks[0]
                 response = Encoder.of_expression(self._contents, sides.response)
                 # With clusters, other responses get only the terms in complete columns.
                 whole = self._cluster is None or list(response.columns) == self._responses

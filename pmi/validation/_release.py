@@ -20,13 +20,23 @@ from pmi.diagnostics import _properness, _values
 from pmi.diagnostics._checklist import Checklist, judge
 from pmi.diagnostics._findings import Finding
 from pmi.diagnostics._regressions import Matrices, declared_clusters
+from pmi.diagnostics._relations import relations
 from pmi.imputers._planning._request import read_bounds
 from pmi.imputers._protocol import Unavailable
 from pmi.io._layouts import read_imputations
 from pmi.io._store import is_store
 from pmi.io._tables import read_table
 
-_CHECKS = ("observed cells", "holes", "variation", "values", "bounds", "convergence", "imputations")
+_CHECKS = (
+    "observed cells",
+    "holes",
+    "variation",
+    "values",
+    "relations",
+    "bounds",
+    "convergence",
+    "imputations",
+)
 _FEWEST, _PRECISION = 5, 0.1
 
 
@@ -121,6 +131,7 @@ def _findings(
         yield f.passed("holes", "", 0, "No cell is left missing.")
     yield from _values.variation(contents, Matrices(contents, declared_clusters(contents)))
     yield from _values.possible_values(contents)
+    yield from relations(contents)
     yield from _within_bounds(contents, limits)
     try:
         yield from _properness.convergence(contents)

@@ -50,9 +50,9 @@ def test_every_commands_help_has_an_example(run, name):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_export_leaves_no_file(tmp_path, number):
     script = (
-        "import os, signal, sys; from pmi.io import _export; from pmi.cli._main import main; "
+        "import os, signal, sys; from pmi.io import _r_csv; from pmi.cli._main import main; "
         "signal.signal(signal.SIGINT, signal.default_int_handler); "  # A background job ignores it.
-        f"_export._quoted = lambda text: os.kill(os.getpid(), {int(number)}); main(sys.argv[1:])"
+        f"_r_csv._quoted = lambda text: os.kill(os.getpid(), {int(number)}); main(sys.argv[1:])"
     )
     arguments = ["export", FIXTURES / "format-1-normal.nc", tmp_path / "long.csv"]
     done = subprocess.run(

@@ -190,7 +190,7 @@ def _is_rowwise(node: ast.AST) -> bool:
         name = _function(node)
         safe = (
             name in (*_ELEMENTWISE, *_CATEGORICAL, *_STATEFUL, *_CONTRASTS, "np.where", "np.clip")
-            or name.startswith("contr.")
+            or re.fullmatch(r"contr\.[a-zA-Z]+", name) is not None
             or _is_ufunc(name)
         )
         return safe and all(_is_rowwise(child) for child in (*node.args, *node.keywords))

@@ -50,6 +50,20 @@ class Watched:
         return cls(names, [(), *sources, *((column,) for _, column in own)], rows)
 
 
+@dataclass(frozen=True)
+class Confined:
+    """The missing cells of which the table's logic knows something."""
+
+    cells: Mapping[Hashable, Array]
+    """A mask of the table's rows, for each column."""
+
+    rows: Array
+    """The positions of the rows that have any."""
+
+    ends: Mapping[Hashable, tuple[Array, Array]]
+    """By column, the least and the greatest value in each of those rows."""
+
+
 class Factor[State, Completion](abc.ABC):
     """The distribution of some `columns` given those that it `reads`, bound to a table's rows.
 
@@ -73,6 +87,9 @@ class Factor[State, Completion](abc.ABC):
 
     settling_sweeps = (0, 0)
     """How many updates draw the cells given parameters: from scratch, and from a near draw's."""
+
+    has_constraints = False
+    """Whether `update` leaves some missing cells to the step for constraints."""
 
     work = 0
     """Roughly what an update costs, in passes over one cell of a complete predictor."""
@@ -129,6 +146,10 @@ class Factor[State, Completion](abc.ABC):
 
     def follow(self, state: State, given: Given, rng: np.random.Generator) -> tuple[State, Array]:
         """Return the state under other earlier cells, and each row's log acceptance ratio."""
+        raise NotImplementedError
+
+    def constrained_move(self, state: State) -> Any:
+        """Begin a proposal for the constrained cells."""
         raise NotImplementedError
 
     def accept(self, state: State, moved: State, rows: Array) -> None:

@@ -83,6 +83,12 @@ class _Expression:
         return (values[:, None] == np.array(self._state["levels"], dtype=values.dtype)) * 1.0
 
 
+def evaluated(code: str, columns: dict[str, Any]) -> Any:
+    """Return the value of a row-wise expression that learns nothing from the data."""
+    value = eval(_compiled(code), _NAMESPACE, columns)
+    return value.values if isinstance(value, _Levels) else value
+
+
 @functools.cache
 def _compiled(source: str) -> Any:
     return compile(source, "<formula>", "eval")
@@ -94,6 +100,12 @@ class _Evaluator:
         self._logical = plan.logical
         factors = [str(label) for label in plan.logical if plan.logical_as_levels]
         self.terms = Terms(text, [str(label) for label in columns], factors)
+        # This also keeps a formula from a file to the functions that formulas are known to have.
+        if not all(reading.rowwise for reading in self.terms.readings.values()):
+            raise PmiError(
+                f"A term of {text!r} reads a whole column at once, so a row has no "
+                "likelihood of its own. Use center() or scale(), or write in the constant."
+            )
         self._labels = {self.terms.aliases[str(label)]: label for label in columns}
         self._expressions = {
             factor.expr: _Expression(factor.expr, states.setdefault(number, {}))
@@ -146,11 +158,6 @@ class FormulaTerms:
         terms = cls(text, tuple(sample), logical, {}, np.empty(0), logical_as_levels)
         rows = len(sample)
         evaluator = terms._evaluator
-        if not all(reading.rowwise for reading in evaluator.terms.readings.values()):
-            raise PmiError(
-                f"A term of {text!r} reads a whole column at once, so a row has no "
-                "likelihood of its own. Use center() or scale(), or write in the constant."
-            )
         try:
             raw, offset = evaluator(sample, rows)
         except Exception as error:

@@ -72,6 +72,41 @@ class Margin(abc.ABC):
     def values(self, working: Array) -> Array:
         """Return the column's values, from (rows, latents) on the working scale."""
 
+    def between(self, low: Array, high: Array) -> Edges:
+        """Return intervals on the working scale that hold all the values between two numbers."""
+        whole = np.full((len(low), len(self.latents)), np.inf)
+        return Edges(-whole, whole)
+
+    @abc.abstractmethod
+    def nearest(self, numbers: Array) -> Array:
+        """Return the nearest values that a draw of a numeric column can have, or NaN."""
+
+    @abc.abstractmethod
+    def preimage(self, values: Array) -> Edges:
+        """Return where on the working scale a draw of a numeric column has these values."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Levelled(Margin):
+    levels: tuple[Any, ...]
+
+    @abc.abstractmethod
+    def _edges(self, codes: Array) -> Edges:
+        """`codes` is a column of the levels' positions, with −1 for a missing cell."""
+
+    def edges(self, column: pd.Series) -> Edges:
+        return self._edges(level_codes(column, as_objects(self.levels))[:, None])
+
+    def _nearest_codes(self, numbers: Array) -> Array:
+        return np.abs(numbers[:, None] - np.array(self.levels, dtype=float)).argmin(axis=1)
+
+    def nearest(self, numbers: Array) -> Array:
+        nearest = np.array(self.levels, dtype=float)[self._nearest_codes(numbers)]
+        return np.where(np.isfinite(numbers), nearest, np.nan)
+
+    def preimage(self, values: Array) -> Edges:
+        return self._edges(self._nearest_codes(values)[:, None])
+
 
 @dataclass(frozen=True, kw_only=True)
 class Numeric(Margin):
@@ -141,8 +176,41 @@ class Numeric(Margin):
     def log_jacobian(self, y: Array) -> Array:
         return self.scale.log_slope(y) - math.log(self.spread)
 
+    def _before_bending(self, y: Array) -> Array:
+        for asymptote in (*self.tails, *self.asymptotes)[::-1]:
+            y = asymptote.undo(y)
+        return y
+
+    def between(self, low: Array, high: Array) -> Edges:
+        half = self.grid.step / 2 if self.grid else 0.0
+        below, above = self.thresholds
+        with np.errstate(all="ignore"):
+            left, right = (self._before_bending(end) for end in (low - half, high + half))
+            left = self.working(np.minimum(left, above))
+            right = self.working(np.maximum(right, below), "right")
+        left[np.isnan(left) | (low <= max(below, self.bounds[0]))] = -np.inf
+        right[np.isnan(right) | (high >= min(above, self.bounds[1]))] = np.inf
+        is_empty = left >= right
+        return Edges(
+            np.where(is_empty, -np.inf, left)[:, None], np.where(is_empty, np.inf, right)[:, None]
+        )
+
+    def nearest(self, numbers: Array) -> Array:
+        y = np.clip(self.grid.nearest(numbers) if self.grid else numbers, *self.bounds)
+        with np.errstate(all="ignore"):
+            is_possible = np.isfinite(self.scale.forward(self._before_bending(y)))
+        return np.where(is_possible, y, np.nan)
+
+    def preimage(self, values: Array) -> Edges:
+        """An exact value on a grid has the width of a step."""
+        edges = self._edges(self._before_bending(values))
+        log_step = math.log(self.grid.step) if self.grid else 0.0
+        return Edges(edges.low, edges.high, edges.log_jacobian + log_step)
+
     def edges(self, column: pd.Series) -> Edges:
-        y = self.checked(column)
+        return self._edges(self.checked(column))
+
+    def _edges(self, y: Array) -> Edges:
         half = self.half_step
         below, above = self.thresholds
         with np.errstate(all="ignore"):
@@ -174,17 +242,15 @@ class Numeric(Margin):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ordinal(Margin):
+class Ordinal(Levelled):
     """An ordered probit. A knot at each inner cut leaves every gap between thresholds free."""
 
-    levels: tuple[Any, ...]
     cuts: tuple[float, ...]
 
     def working_range(self) -> tuple[float, float]:
         return self.cuts[0] - 0.5, self.cuts[-1] + 0.5
 
-    def edges(self, column: pd.Series) -> Edges:
-        codes = level_codes(column, as_objects(self.levels))[:, None]
+    def _edges(self, codes: Array) -> Edges:
         # A missing cell has the code −1, and so takes the last element.
         low = np.array([-np.inf, *self.cuts, -np.inf])
         high = np.array([*self.cuts, np.inf, np.inf])
@@ -195,13 +261,11 @@ class Ordinal(Margin):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Nominal(Margin):
+class Nominal(Levelled):
     """A probit for each level in turn: is it this one, given that it is no earlier one?
 
     Only the sign of each stage's latent is seen, so its residual variance is fixed at 1.
     """
-
-    levels: tuple[Any, ...]
 
     @property
     def latents(self) -> list[str]:
@@ -212,8 +276,7 @@ class Nominal(Margin):
         """The positions of the levels that have an indicator in later regressions."""
         return [0] if len(self.levels) == 2 else list(range(1, len(self.levels)))
 
-    def edges(self, column: pd.Series) -> Edges:
-        codes = level_codes(column, as_objects(self.levels))[:, None]
+    def _edges(self, codes: Array) -> Edges:
         stages = np.arange(len(self.levels) - 1)
         return Edges(np.where(stages == codes, 0, -np.inf), np.where(stages < codes, 0, np.inf))
 

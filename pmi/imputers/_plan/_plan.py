@@ -3,7 +3,7 @@
 Every field is part of the store's format: a saved posterior means what its plan says.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from pmi.data._provenance import Declared
 from pmi.imputers._families import Family
+from pmi.imputers._logic._logic import Logic
 from pmi.imputers._plan._formula_terms import FormulaTerms
 from pmi.imputers._plan._margins import Margin, Nominal, Numeric
 from pmi.imputers._plan._predictors import Predictor
@@ -114,7 +115,18 @@ class CategoricalPlan:
     prior: float
 
 
-type FactorPlan = LatentPlan | TwoLevelPlan | OutcomePlan | NormalPlan | CategoricalPlan
+@dataclass(frozen=True, kw_only=True)
+class GroupsPlan:
+    """A plan for the rows at each level of a column."""
+
+    column: Hashable
+    levels: tuple[Any, ...]
+    plans: tuple["Plan", ...]
+
+
+type FactorPlan = (
+    LatentPlan | TwoLevelPlan | OutcomePlan | NormalPlan | CategoricalPlan | GroupsPlan
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +138,36 @@ class Plan:
     description: str
     constants: tuple[tuple[Hashable, Any], ...] = ()
     """Incomplete columns that have one observed value, with that value."""
+
+    logic: Logic | None = None
+    """It turns the table into the one that the factors model, and their cells into the table's."""
+
+
+def leaves(plan: Plan) -> Iterator[Plan]:
+    """Yield a plan or, if it has groups, each of theirs."""
+    first = plan.factors[0] if plan.factors else None
+    yield from first.plans if isinstance(first, GroupsPlan) else [plan]
+
+
+def drawn_columns(plan: Plan) -> Iterator[Hashable]:
+    """Yield the columns to which the factors give a distribution."""
+    for factor in plan.factors:
+        match factor:
+            case LatentPlan() | NormalPlan():
+                yield from (margin.column for margin in factor.margins)
+            case TwoLevelPlan():
+                yield from factor.cluster_columns
+                yield from (margin.column for margin in factor.rows.margins) if factor.rows else ()
+            case OutcomePlan():
+                yield factor.family.column
+            case CategoricalPlan():
+                yield from factor.columns
+
+
+def movable_columns(plan: Plan) -> list[Hashable]:
+    """Return the columns whose cells can be kept to a constraint."""
+    blocks = [one.rows if isinstance(one, TwoLevelPlan) else one for one in plan.factors]
+    return [m.column for block in blocks if isinstance(block, LatentPlan) for m in block.margins]
 
 
 def with_constants(table: pd.DataFrame, constants: Sequence[tuple[Hashable, Any]]) -> pd.DataFrame:

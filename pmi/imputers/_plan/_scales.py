@@ -88,3 +88,10 @@ class Asymptote:
         room = self.limit - self.edge
         excess = np.maximum((y - self.edge) / room, 0)
         return np.where(excess > 0, self.limit - room / (1 + excess), y)
+
+    def undo(self, y: Array) -> Array:
+        """Return the draw that bends to each value, which is infinite from the limit on."""
+        room = self.limit - self.edge
+        with np.errstate(all="ignore"):
+            excess = 1 / np.maximum((self.limit - y) / room, 0) - 1
+        return np.where(excess > 0, self.edge + excess * room, y)

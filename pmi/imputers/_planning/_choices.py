@@ -6,7 +6,6 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from pmi._errors import listing, warn
 from pmi.data._columns import as_floats, is_numeric, level_codes, observed_levels
 from pmi.imputers._plan._margins import Margin, Numeric
 from pmi.imputers._plan._predictors import Indicators, Logarithm, Number, Predictor
@@ -71,6 +70,8 @@ class CurrentChoices:
             if request.copula is True:
                 copula = is_numeric(column) and column.nunique() > 2
             options = request.transform.get(name), request.bounds.get(name), copula
+            if name in request.plain and is_numeric(column):
+                return _margin_choice.plain(column, fits, request.transform.get(name))
             margin = _margin_choice.choose(column, fits, earlier, may_be_determined, *options)
             if request.cluster is not None:  # Each stage would need random effects of its own.
                 return margin
@@ -120,34 +121,3 @@ def linear_predictors(
             order = np.argsort(-shares * commonest_first, kind="stable")
             predictors.append(Indicators(name, tuple(levels[order]), tuple(shares[order][1:])))
     return tuple(predictors)
-
-
-def unseen_levels(table: pd.DataFrame) -> list[tuple[Hashable, Hashable, list[object]]]:
-    """Find each incomplete column that is never observed at some levels of a complete one."""
-    incomplete = [name for name in table if table[name].hasnans]
-    seen, found = table[incomplete].notna().to_numpy(), []
-    for name, column in table.items():
-        if name not in incomplete and not is_numeric(column):
-            codes, levels = pd.factorize(column)
-            for response, rows in zip(incomplete, seen.T, strict=True):
-                if len(unseen := levels[np.bincount(codes[rows], minlength=len(levels)) == 0]):
-                    found.append((response, name, list(unseen)))
-    return found
-
-
-def warn_of_unseen_levels(table: pd.DataFrame) -> None:
-    if found := unseen_levels(table):
-        response, name, levels = found[0]
-        others = [other for other in dict.fromkeys(case[0] for case in found) if other != response]
-        warn(
-            f"{response!r} is never observed where {name!r} is {listing(levels)}, so it is imputed "
-            "there as at the other levels. If it does not apply there, use where=."
-            + (f" The same holds, at some level, for {listing(others)}." if others else "")
-        )
-
-
-def unseen_pairs(table: pd.DataFrame) -> list[tuple[Hashable, Hashable]]:
-    """Find the pairs of columns that are never observed in one row."""
-    incomplete = [name for name in table if table[name].hasnans]
-    seen = table[incomplete].notna().to_numpy(dtype=np.float32)
-    return [(incomplete[i], incomplete[j]) for i, j in np.argwhere(seen.T @ seen == 0) if i < j]

@@ -14,10 +14,12 @@ from pmi.analyses._formulas._terms import Terms
 from pmi.data._columns import as_floats
 from pmi.data._provenance import Declared
 from pmi.imputers._families import FAMILIES, Family, Gaussian
-from pmi.imputers._plan._formula_terms import FormulaTerms
+from pmi.imputers._logic._deduction import run
+from pmi.imputers._logic._logic import Logic
+from pmi.imputers._plan._formula_terms import FormulaTerms, as_array
 from pmi.imputers._plan._margins import UNBOUNDED, Margin, Numeric
 from pmi.imputers._plan._plan import FactorPlan, LatentPlan, OutcomePlan, Plan
-from pmi.imputers._plan._predictors import Logarithm
+from pmi.imputers._plan._predictors import Logarithm, Predictor
 from pmi.imputers._plan._scales import Identity, Log
 from pmi.imputers._planning import _priors, _support
 from pmi.imputers._planning._choices import Choices
@@ -64,7 +66,7 @@ def _links_left_out(block: LatentPlan) -> str:
 
 
 def described(margins: Iterable[Margin], order: Iterable[Hashable]) -> str:
-    by_column = {margin.column: margin.description for margin in margins}
+    by_column = {margin.column: margin.description or "normal" for margin in margins}
     parts = [f"{name!r} ({by_column[name]})" for name in order if name in by_column]
     more = f" and {len(parts) - _MOST_DESCRIBED} more" if len(parts) > _MOST_DESCRIBED else ""
     return ", ".join(parts[:_MOST_DESCRIBED]) + more
@@ -79,30 +81,47 @@ def curved(block: LatentPlan) -> list[Hashable]:
 
 def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
     """Plan p(covariates) · p(response | covariates) · p(other columns | both)."""
-    labels = {str(label): label for label in table}
+    logic = request.logic
+    labels = {str(label): label for label in (*table, *(step.column for step in logic.steps))}
     sides = _formula.split(request.analysis, labels)
     response, logged = read_response(sides.response, labels, request.family)
     terms = Terms(sides.predictors, labels, logical=())
     read = {labels[name] for reading in terms.readings.values() for name in reading.columns}
     if response in read:
         raise PmiError(f"{response!r} stands on both sides of the analysis. Remove one.")
-    used = table[[name for name in table if name in read]]
+    inputs = logic.inputs(read)
+    used = table[[name for name in table if name in inputs]]
     incomplete = [name for name in choices.order(used) if table[name].hasnans]
-    others = table.drop(columns=[*used, response])
+    # The columns behind a response that the logic sets or constrains are regressed on the terms.
+    is_tied = bool(logic.steps_for([response])) or response in (*request.constrained, *inputs)
+    own_factor = [] if is_tied else [response]
+    others = table.drop(columns=[*used, *own_factor])
     others = others.loc[:, others.isna().any() | (others.nunique() > 1)]
     request.check_named(table, [*incomplete, *others])
-    margins = choices.margins(table, [*incomplete, *choices.order(others)])
+    linear = logic.inputs([response]) if is_tied and request.family == "gaussian" else ()
+    if logged and is_tied and response in others and response not in request.transform:
+        transform = {**request.transform, response: "log"}
+        choices = type(choices)(dataclasses.replace(request, transform=transform))
+    margins = choices.margins(table, [*incomplete, *choices.order(others)], linear)
 
-    sample = _filled(table, [*used, response])
+    sample = _with_derived(_filled(table, [*used, *own_factor]), logic, read)
     design = FormulaTerms.fitted(
-        sides.predictors, sample[list(used)], logical_as_levels=choices.adaptive
+        sides.predictors,
+        sample[[name for name in sample if name in read]],
+        logical_as_levels=choices.adaptive,
     )
-    family = FAMILIES[request.family].of(table[response], logged)
-    if choices.adaptive:
-        family = _with_support(family, table[response], request.bounds.get(response, UNBOUNDED))
-    coef_sd = (_INTERCEPT_SD, *[_priors.COEF_SD] * (len(design.names) - 1))
-    factors: list[FactorPlan] = [OutcomePlan(family=family, terms=design, coef_sd=coef_sd)]
+    factors: list[FactorPlan] = []
+    given: tuple[Predictor, ...] = (design,)
     description, bent = f"Compatible with {request.analysis} ({request.family}).", []
+    if is_tied:
+        description = f"Built around {request.analysis}, with the response among the latents."
+    else:
+        family = FAMILIES[request.family].of(table[response], logged)
+        if choices.adaptive:
+            family = _with_support(family, table[response], request.bounds.get(response, UNBOUNDED))
+        coef_sd = (_INTERCEPT_SD, *[_priors.COEF_SD] * (len(design.names) - 1))
+        factors.append(OutcomePlan(family=family, terms=design, coef_sd=coef_sd))
+        given = (design, family)
     if own := margins[: len(incomplete)]:
         # The links among the analysis's own columns are shrunk only if the rows are too few.
         is_wide = used.count().min() < _priors.ROWS_PER_COEFFICIENT * len(design.names)
@@ -115,7 +134,7 @@ def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
         description += f" Latent normal incomplete covariates: {described(own, table)}."
     if own := margins[len(incomplete) :]:
         adaptive: dict[str, Any] = dict.fromkeys(("prune", "shrink", "by_value"), choices.adaptive)
-        block = _priors.latent_plan(own, (design, family), sample, prefix="auxiliary_", **adaptive)
+        block = _priors.latent_plan(own, given, sample, prefix="auxiliary_", **adaptive)
         factors.append(block)
         description += f" Latent normal auxiliary columns: {described(own, table)}."
         bent = curved(block)
@@ -155,6 +174,16 @@ def _with_support(family: Family, column: pd.Series, bounds: tuple[float, float]
         least = grid.step / 2 if isinstance(family.margin.scale, Log) else -np.inf
         bounds = grid.within(max(bounds[0], least), bounds[1])
     return Gaussian(family.column, dataclasses.replace(family.margin, grid=grid, bounds=bounds))
+
+
+def _with_derived(sample: pd.DataFrame, logic: Logic, read: set[Hashable]) -> pd.DataFrame:
+    """Add the columns that the logic gives a formula."""
+    steps = logic.steps_for(read)
+    inputs = {name: as_array(sample[name]) for name in logic.inputs(read)}
+    values, sample = run(steps, inputs, {}, fill=True), sample.copy(deep=False)
+    for name in (step.column for step in steps if step.column in read):
+        sample[name] = pd.Series(values[name], sample.index).infer_objects()
+    return sample
 
 
 def _filled(table: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:

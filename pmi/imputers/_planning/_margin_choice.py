@@ -65,6 +65,13 @@ def choose(
     return _numeric(column, distinct, counts, fits, may_be_determined, transform, bounds, copula)
 
 
+def plain(column: pd.Series, fits: ColumnFits, transform: str | None) -> Margin:
+    """Return a margin that is normal on the plain scale or on a given one, and keeps its grid."""
+    distinct, counts = np.unique(as_floats(column.dropna()), return_counts=True)
+    bounds = None if transform else UNBOUNDED
+    return _numeric(column, distinct, counts, fits, True, transform, bounds, copula=False)
+
+
 def _goes_on(name: Hashable, distinct: Array, counts: Array, fits: ColumnFits) -> bool:
     """Whether a few values thin out at an end that the predictors pass, as a measurement's may."""
     is_thin = counts[[0, -1]] < _THIN_END * counts.sum()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 
 import pandas as pd
 
@@ -25,6 +25,27 @@ def cluster_of(analysis: str, labels: Mapping[str, Hashable]) -> Hashable:
     return labels[groups[0]]
 
 
+def _in_modelled_columns(request: Request, table: pd.DataFrame) -> _formula.Sides:
+    """Return the analysis with the sources of each derived column in its place."""
+    logic = request.logic
+    derived = {str(r.column): r.column for r in logic.relations if r.column not in table}
+    columns = [*map(str, table), *derived]
+    sides = _formula.split(request.analysis, columns)
+
+    def sources(token: str) -> list[str]:
+        inputs = logic.inputs([derived[token.strip("`")]])
+        return [f"`{name}`" for name in sorted(inputs, key=lambda name: table[name].count())]
+
+    def replaced(text: str, replacement: Callable[[str], str]) -> str:
+        tokens = [token for token, _ in _formula.tokenise(text, columns)]
+        return "".join(replacement(t) if t.strip("`") in derived else t for t in tokens)
+
+    return _formula.Sides(
+        replaced(sides.response, lambda token: sources(token)[0]),
+        replaced(sides.predictors, lambda token: f"({' + '.join(sources(token))})"),
+    )
+
+
 class MixedAnalysis:
     """The response is the last regression of the rows, with the analysis's random slopes.
 
@@ -43,7 +64,7 @@ class MixedAnalysis:
             raise PmiError("With analysis=, write the slopes in it, as in 'y ~ x + (1 + x | g)'.")
         self._table, self._upper = table, upper
         self._labels = labels = {str(label): label for label in table}
-        sides = _formula.split(request.analysis, labels)
+        sides = _in_modelled_columns(request, table)
         response, logged = read_response(sides.response, labels, request.family)
         is_mixed = has_random_terms(request.analysis)
         fixed, random = separate(sides.predictors) if is_mixed else (sides.predictors, [])

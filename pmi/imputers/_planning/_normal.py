@@ -15,7 +15,8 @@ from pmi.data._provenance import Declared
 from pmi.imputers._plan._margins import Numeric
 from pmi.imputers._plan._plan import NormalPlan, Plan
 from pmi.imputers._plan._predictors import design, design_names
-from pmi.imputers._planning._choices import linear_predictors, unseen_levels
+from pmi.imputers._planning import _unseen
+from pmi.imputers._planning._choices import linear_predictors
 from pmi.imputers._planning._independent_rows import described
 
 # Keeps the covariance invertible in floating point, and is far too small to shrink anything.
@@ -63,10 +64,11 @@ def normal(
     has_complete_rows = seen.all(axis=1).sum() > x.shape[1] + len(responses)
     ridge = max(float(not has_complete_rows) if ridge is None else ridge, _NEGLIGIBLE_RIDGE)
     _check_enough_rows(responses, seen, x.shape[1], ridge)
-    for response, name, levels in unseen_levels(table):
+    for response, name, levels in _unseen.levels(table, {}, of_predictors=True):
         raise PmiError(
             f"{response!r} is never observed where {name!r} is {listing(levels)}, so its "
-            f"values there cannot be learned. Merge that level, or exclude {name!r}."
+            f"values there cannot be learned. Use pmi.imputers.Latent(), merge that level, or "
+            "say with applies= where the column applies."
         )
     basis = linalg.solve_triangular(np.linalg.qr(x, mode="r"), x.T, trans="T").T
     residuals = _residuals(basis, y, seen, responses, kept)
@@ -156,6 +158,5 @@ def _check_not_collinear(x: Array, y: Array, seen: Array, names: list[Hashable])
             raise PmiError(
                 f"{names[position]!r} is an exact linear function of "
                 f"{listing(names[j] for j in others) or 'a constant'} wherever they are "
-                "observed. Use pmi.imputers.Latent(); or exclude one of the columns, and compute "
-                "it afterwards with imp.assign."
+                "observed. Declare that with derived=, or give detect=True."
             )

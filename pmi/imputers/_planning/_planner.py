@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
@@ -11,11 +11,11 @@ import pandas as pd
 from pmi._errors import PmiError, counted, listing, warn
 from pmi.data._columns import check_columns, is_numeric, observed_levels
 from pmi.data._provenance import Declared
+from pmi.imputers._plan._clusters import Clusters
 from pmi.imputers._plan._margins import Margin, Numeric
-from pmi.imputers._plan._plan import CategoricalPlan, LatentPlan, Plan, TwoLevelPlan, with_constants
-from pmi.imputers._plan._predictors import Indicators, Predictor
+from pmi.imputers._plan._plan import CategoricalPlan, Plan, with_constants
 from pmi.imputers._plan._scales import Identity
-from pmi.imputers._planning import _choices, _independent_rows, _normal
+from pmi.imputers._planning import _independent_rows, _normal, _unseen
 from pmi.imputers._planning._choices import Choices, CurrentChoices
 from pmi.imputers._planning._priors import ROWS_PER_COEFFICIENT
 from pmi.imputers._planning._request import Request
@@ -27,26 +27,30 @@ _MOST_CELLS_BY_DEFAULT = 500
 _ROWS_PER_CELL = 50
 
 
-def plan_latent(table: pd.DataFrame, request: Request, *, or_simpler: bool = False) -> Plan:
-    """With `or_simpler`, a table that the categorical or the normal model suits gets that one."""
+def plan_latent(table: pd.DataFrame, request: Request) -> Plan:
     _check_bounds(table, request)
     constants = _constants(table, request)
     table = with_constants(table, constants)
     if not table.isna().any(axis=None):
-        plan = Plan(factors=(), declared=Declared([(name,) for name in table]), description="")
+        plan = plan_nothing(table)
     elif request.cluster is not None or request.analysis is not None:
         plan = assemble(table, request, CurrentChoices)
-    elif or_simpler and _suits_categorical(table):
+    elif request.or_simpler and _suits_categorical(table):
         plan = plan_categorical(table, 0.5)
     else:
         choices = CurrentChoices(request)
         margins = _incomplete_margins(table, request, choices)
-        simpler = _normal_if_suited(table, margins) if or_simpler else None
+        simpler = _normal_if_suited(table, margins) if request.or_simpler else None
         plan = simpler or _independent_rows.latent(table, margins, choices)
     if plan.factors and not isinstance(plan.factors[0], CategoricalPlan):
-        coded = [p.column for p in _predictors(plan) if isinstance(p, Indicators)]
-        _choices.warn_of_unseen_levels(table.loc[:, table.isna().any() | table.columns.isin(coded)])
-        _warn_of_unseen_pairs(table, "is taken to be zero")
+        # A column that only labels the clusters is no predictor, and a curvature is not the user's.
+        curves = [curvature.name for curvature in request.logic.curvatures]
+        labels = [request.cluster, *_cluster_labels(table, request)]
+        own = table.drop(columns=[*curves, *labels], errors="ignore")
+        _unseen.warn_of_levels(own, request.left)
+        _warn_of_unseen_pairs(
+            own.drop(columns=list(request.left), errors="ignore"), "is taken to be zero"
+        )
     if not constants:
         return plan
     filled = ", ".join(f"{name!r} with {listing([value])}" for name, value in constants[:12])
@@ -57,12 +61,15 @@ def plan_latent(table: pd.DataFrame, request: Request, *, or_simpler: bool = Fal
     return dataclasses.replace(plan, constants=constants, description=description)
 
 
-def _predictors(plan: Plan) -> Iterator[Predictor]:
-    for factor in plan.factors:
-        if isinstance(factor, TwoLevelPlan):
-            yield from (*factor.row_predictors, *factor.clusters.predictors)
-        elif isinstance(factor, LatentPlan):
-            yield from factor.predictors
+def plan_nothing(table: pd.DataFrame) -> Plan:
+    return Plan(factors=(), declared=Declared([(name,) for name in table]), description="")
+
+
+def _cluster_labels(table: pd.DataFrame, request: Request) -> list[Hashable]:
+    if request.cluster is None:
+        return []
+    clusters = Clusters(table, request.cluster)
+    return [n for n, c in table.items() if c.nunique() == clusters.count and not c.hasnans]
 
 
 def assemble(table: pd.DataFrame, request: Request, make_choices: type[Choices]) -> Plan:
@@ -88,6 +95,24 @@ def plan_normal(table: pd.DataFrame, ridge: float | None, sampler: str) -> Plan:
     plan = _normal.normal(table, margins, ridge, sampler)
     _warn_of_unseen_pairs(table, "comes from the prior alone")
     return plan
+
+
+def plan_normal_within(
+    table: pd.DataFrame, ridge: float | None, sampler: str, request: Request
+) -> Plan:
+    """A column that is neither observed nor wanted at some level needs regressors of its own.
+
+    The latent model has those, and with plain margins it is the normal one.
+    """
+    if not (incomplete := [name for name in table if table[name].hasnans]):
+        return plan_nothing(table)
+    is_unseen = [any(_unseen.levels(table, left)) for left in ({}, request.left)]
+    if is_unseen != [True, False]:
+        return plan_normal(table, ridge, sampler)
+    margins = {name: _normal.plain_margin(table[name]) for name in incomplete}
+    choices = CurrentChoices(request)
+    ordered = tuple(margins[name] for name in choices.order(table[incomplete]))
+    return _independent_rows.latent(table, ordered, choices)
 
 
 def plan_categorical(table: pd.DataFrame, prior: float) -> Plan:
@@ -127,7 +152,7 @@ def _normal_if_suited(table: pd.DataFrame, margins: tuple[Margin, ...]) -> Plan 
             return None
         plain[margin.column] = dataclasses.replace(margin, tails=())
     width = sum(1 if is_numeric(column) else column.nunique() - 1 for _, column in table.items())
-    if table.count().min() >= ROWS_PER_COEFFICIENT * width and not _choices.unseen_pairs(table):
+    if table.count().min() >= ROWS_PER_COEFFICIENT * width and not _unseen.pairs(table):
         with contextlib.suppress(PmiError):
             return _normal.normal(table, [plain[n] for n in table if n in plain], None, "gibbs")
     return None
@@ -144,15 +169,17 @@ def _constants(table: pd.DataFrame, request: Request) -> tuple[tuple[Hashable, A
 
 
 def _check_bounds(table: pd.DataFrame, request: Request) -> None:
-    check_columns(request.bounds, table.columns, "bounds")
+    check_columns(request.bounds, [*table, *request.logic.unused], "bounds")
     for name, bounds in request.bounds.items():
+        if name not in table:
+            continue
         if not is_numeric(table[name]):
             raise PmiError(f"{name!r} is categorical. Remove it from the numeric options.")
         Numeric(column=name, centre=0, spread=1, declared=bounds).checked(table[name])
 
 
 def _warn_of_unseen_pairs(table: pd.DataFrame, outcome: str) -> None:
-    if pairs := _choices.unseen_pairs(table):
+    if pairs := _unseen.pairs(table):
         warn(
             f"These columns are never observed together: {listing(pairs)}. Their association, "
             f"given the other columns, {outcome}: do not analyse it."

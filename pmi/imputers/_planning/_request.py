@@ -1,5 +1,6 @@
 """What the user asked for, as the planners read it."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
@@ -9,7 +10,10 @@ from typing import Any
 import pandas as pd
 
 from pmi._errors import PmiError, listing
+from pmi._typing import Array
+from pmi.analyses._formulas import _formula
 from pmi.data._columns import check_columns
+from pmi.imputers._logic._logic import Logic
 
 type Slopes = Sequence[Hashable] | Mapping[Hashable, Sequence[Hashable]]
 
@@ -25,6 +29,38 @@ class Request:
     slopes: Slopes = ()
     analysis: str | None = None
     family: str = "gaussian"
+    by: Hashable = None
+    or_simpler: bool = False
+    """Whether a table that the categorical or the normal model suits gets that one."""
+
+    left: dict[Hashable, Array] = field(default_factory=dict)
+    """By column, the rows whose missing cells are not wanted."""
+
+    logic: Logic = field(default_factory=Logic)
+    constrained: Sequence[Hashable] = ()
+    """The columns with missing cells of which the logic knows something."""
+
+    plain: Sequence[Hashable] = ()
+    """The columns that are normal on their scale, with no limits."""
+
+    @property
+    def named_columns(self) -> list[Hashable]:
+        """The columns that an option describes, and that must therefore be modelled."""
+        slopes = self.slopes.values() if isinstance(self.slopes, Mapping) else ()
+        varying = [*self.slopes, *(name for names in slopes for name in names)]
+        return [*self.listed, *self.transform, *self.bounds, *varying]
+
+    def analysed_columns(self, table: pd.DataFrame) -> list[Hashable]:
+        labels = {str(label): label for label in table}
+        if self.analysis is None:
+            return []
+        sides = _formula.split(self.analysis, labels)
+        tokens = _formula.tokenise(f"{sides.response} {sides.predictors}", labels)
+        named = {token.strip("`") for token, _ in tokens}
+        return [label for text, label in labels.items() if text in named]
+
+    def in_rows(self, rows: Array) -> "Request":
+        return dataclasses.replace(self, left={n: mask[rows] for n, mask in self.left.items()})
 
     @property
     def listed(self) -> Sequence[Hashable]:
@@ -35,7 +71,8 @@ class Request:
         """A transform or a copula may be asked only for the columns that get a margin."""
         for option, given in {"copula": self.listed, "transform": self.transform}.items():
             check_columns(given, table.columns, option)
-            if others := [name for name in given if name not in names]:
+            # In one of several groups, a column may well be complete.
+            if self.by is None and (others := [name for name in given if name not in names]):
                 raise PmiError(
                     f"{option} names {listing(others)}, which has no missing cell or is the "
                     "analysis's response, and so enters as it is. Remove it."

@@ -83,7 +83,9 @@ def modelled_columns(
     table: pd.DataFrame,
     exclude: Iterable[Hashable] | Hashable,
     identifiers: Collection[Hashable] = (),
+    of_logic: Collection[Hashable] = (),
 ) -> pd.DataFrame:
+    """The `identifiers` are kept whatever they hold. Those `of_logic` may be empty too."""
     if ".imp" in check_table(table):
         raise PmiError(
             "The table has an '.imp' column, so it holds imputations already. Pool or test it "
@@ -98,6 +100,9 @@ def modelled_columns(
     carried: list[Hashable] = []
     for name in (name for name in table if name not in exclude):
         column = table[name]
+        if name in of_logic:
+            kept.append(name)
+            continue
         if column.isna().all():
             raise PmiError(f"{name!r} has no observed value to learn from. Drop or exclude it.")
         check_finite(column)

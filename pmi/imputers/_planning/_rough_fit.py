@@ -105,8 +105,8 @@ class Candidates:
 class ColumnFits:
     """Regressions of a table's numeric columns on the others, their logs and their levels."""
 
-    def __init__(self, table: pd.DataFrame) -> None:
-        self._sample = sample = table.iloc[sample_rows(len(table))]
+    def __init__(self, table: pd.DataFrame, *, whole: bool = False) -> None:
+        self._sample = sample = table if whole else table.iloc[sample_rows(len(table))]
         self._owners: list[Hashable] = []
         self._fits: dict[tuple[Hashable, Scale], RoughFit] = {}
         columns = []

@@ -14,6 +14,7 @@ from pmi.imputers._plan._plan import LatentPlan, Plan, RegressionPrior, TwoLevel
 from pmi.imputers._plan._predictors import ClusterMeans, Logarithm, design, design_names
 from pmi.imputers._planning import _priors
 from pmi.imputers._planning._choices import Choices
+from pmi.imputers._planning._cluster_copies import warn_of_copies
 from pmi.imputers._planning._independent_rows import curved, described
 from pmi.imputers._planning._mixed_analysis import MixedAnalysis
 from pmi.imputers._planning._request import Request, Slopes
@@ -38,6 +39,7 @@ def two_level(table: pd.DataFrame, request: Request, make_choices: type[Choices]
     choices = make_choices(request)
     if choices.adaptive:
         analysis.check_response()
+        warn_of_copies(table, lower, upper)
     slopes = _slopes_by_response(table, request.slopes, lower, choices)
     # A column that only names the clusters again would leave nothing to be random.
     labels = [

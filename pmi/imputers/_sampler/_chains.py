@@ -52,13 +52,13 @@ class Chains(Runner):
         self._length = 0
         self._moments: list[Moments] = []
         self._stopped = threading.Event()
-        watched = [one for factor in model.factors for one in factor.watched]
-        if rule == "imputations" and watched:
+        if rule == "imputations" and model.watched:
             first = self._chains[0]
             for _ in range(_PILOT_SWEEPS):
                 model.sweep(first.states, first.rng)
-            pairs = zip(watched, self._completed(first), strict=True)
-            self._moments = [Moments(one, matrix, model.missing) for one, matrix in pairs]
+            pairs = zip(model.watched, model.completed(first.states, first.rng), strict=True)
+            incomplete = {name for part in model.parts for name in part.missing}
+            self._moments = [Moments(one, matrix, incomplete) for one, matrix in pairs]
         self.rule = "imputations" if self._moments else "parameters"
 
         self._each = math.ceil(m / count)
@@ -70,10 +70,6 @@ class Chains(Runner):
         cells = sum(int(mask.sum()) for mask in model.missing.values())
         spare = 2 if 4 * m * cells < _ROOM else 1
         self._completions = self._each * spare * model.has_latents
-
-    def _completed(self, chain: _Chain) -> list[Array]:
-        pairs = zip(self._model.factors, chain.states, strict=True)
-        return [matrix for factor, state in pairs for matrix in factor.completed(state, chain.rng)]
 
     def run_to(
         self, length: int, keep: int, advance: Callable[[int], None]
@@ -127,7 +123,7 @@ class Chains(Runner):
             if sweep in kept:
                 chain.parameters[sweep] = model.parameters(chain.states)
             if sweep in kept and self._moments:
-                pairs = zip(self._moments, self._completed(chain), strict=True)
+                pairs = zip(self._moments, model.completed(chain.states, chain.rng), strict=True)
                 estimates = [moments(matrix) for moments, matrix in pairs]
                 chain.estimates[sweep] = np.concatenate(estimates, dtype=np.float32)
             if sweep in completed:

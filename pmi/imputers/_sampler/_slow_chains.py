@@ -28,7 +28,7 @@ def advice(table: pd.DataFrame, checks: Checks | None) -> str:
         named = [
             n for n in table if re.search(rf"[\[ (]{re.escape(str(n))}[\][ ,):]", checks.slowest)
         ]
-        columns = list(checks.slowest_columns) or named
+        columns = [name for name in checks.slowest_columns if name in table] or named
     causes = list(_causes(table, columns))[:2]
     if causes:
         return " ".join(causes)
@@ -48,7 +48,7 @@ def _causes(table: pd.DataFrame, columns: Sequence[Hashable]) -> Iterator[str]:
         if is_numeric(table[name]) and (fit := fits.fit(name)).is_determined:
             yield (
                 f"{name!r} all but follows from {listing(fits.predictors_of(fit))}, which holds "
-                "its imputations still. Exclude one of them, and compute it later with imp.assign."
+                "its imputations still. If it is a function of those, declare it with derived=."
             )
     if len(incomplete) > 1:
         seen = table[incomplete].notna()
@@ -64,8 +64,8 @@ def _causes(table: pd.DataFrame, columns: Sequence[Hashable]) -> Iterator[str]:
             seen_at = table[other].notna().groupby(table[name], observed=True).any()
             if len(unseen := seen_at.index[~seen_at]):
                 yield (
-                    f"{other!r} is never observed where {name!r} is {listing(unseen)}. Leave those "
-                    "cells missing with where=, or impute the groups apart."
+                    f"{other!r} is never observed where {name!r} is {listing(unseen)}. If it does "
+                    "not apply there, say so with applies=."
                 )
         if is_levels and len(rare := counts.index[(counts > 0) & (counts < _RARE)]):
             yield f"{name!r} is rarely {listing(rare)}. Merge such levels with others."

@@ -8,15 +8,24 @@ import numpy as np
 from scipy import linalg, special
 
 from pmi._typing import Array
-from pmi.imputers._factors._factor import Columns, Evaluate, Factor, Tensors, Watched, log_ratio
+from pmi.imputers._factors._factor import (
+    Columns,
+    Confined,
+    Evaluate,
+    Factor,
+    Tensors,
+    Watched,
+    log_ratio,
+)
 from pmi.imputers._factors._latent_normal import _cells, _density
 from pmi.imputers._factors._latent_normal._bends import draw_bends, set_line
 from pmi.imputers._factors._latent_normal._collapsed import draw_collapsed, draw_collapsed_leaf
+from pmi.imputers._factors._latent_normal._constrained import ConstrainedCells, ConstrainedMove
 from pmi.imputers._factors._latent_normal._layout import (
-    EXACT,
     MISSING,
     RELAXATION,
     State,
+    held_still,
     lay_out,
     worth_collapsing,
 )
@@ -56,6 +65,7 @@ class LatentNormal(Factor[State, Array]):
         *,
         held: bool = False,
         whole_rows: bool = False,
+        confined: Confined | None = None,
         group: Array | None = None,
         effects: Sequence[tuple[int, int]] = (),
     ) -> None:
@@ -68,26 +78,33 @@ class LatentNormal(Factor[State, Array]):
         self.n, self.q = edges.low.shape
         self.d = len(plan.coef_sd) - self.q
         self.work = self.n * (self.d + _WORK_PER_LATENT * self.q)
+        is_constrained = np.zeros((self.n, self.q), bool)
+        for j, name in enumerate(m.column for m in plan.margins for _ in m.latents):
+            is_constrained[:, j] = confined.cells.get(name, False) if confined else False
         self.layout = layout = lay_out(
             plan,
             edges,
+            is_constrained,
             np.zeros(self.n, np.int64) if group is None else group,
             np.array(effects, np.int64).reshape(-1, 2),
             whole_rows=held or whole_rows,
         )
-        self._held, self.updated = held, layout
-        if held:
-            kind = np.where(layout.kind == MISSING, EXACT, layout.kind).astype(np.int8)
-            self.updated = layout._replace(kind=kind)
+        self._held = held
+        # The factor's own steps move no constrained cell, and if it is held no missing cell at all.
+        self.unconstrained = held_still(layout, is_constrained)
+        self.updated = held_still(layout, layout.kind == MISSING) if held else self.unconstrained
         self.collapsed: Array | None = None
         self._summed_out = ~layout.reached
         self._typical = edges.typical()
         self._flexible = np.flatnonzero(layout.knot_count).tolist()
-        self._spans = [slice(j, layout.stop[j]) for j in np.unique(layout.start)]
-        self._missing = [np.flatnonzero(layout.kind[:, s.start] == MISSING) for s in self._spans]
-        is_exact = not layout.bounded.any() and not len(layout.proposed)
+        self.spans = [slice(j, layout.stop[j]) for j in np.unique(layout.start)]
+        self._missing = [np.flatnonzero(layout.kind[:, s.start] == MISSING) for s in self.spans]
+        is_exact = not (layout.bounded.any() or len(layout.proposed) or is_constrained.any())
         self.settling_sweeps = (1, 1) if is_exact else (100, 6)
         self._name_variables()
+        self.has_constraints = bool(is_constrained.any())
+        if confined and self.has_constraints:
+            self._constrained = ConstrainedCells(self, confined)
 
     def _name_variables(self) -> None:
         plan, layout, latents = self.plan, self.layout, np.array(self.plan.latents, dtype=object)
@@ -174,7 +191,7 @@ class LatentNormal(Factor[State, Array]):
         bends = np.diff(np.log(slopes))[self.free["bend"]] * rng.uniform(0.5, 1)
         state = self.state_for({f"{self.plan.prefix}bend": bends}, x, None)
         z, regressors = state.z, state.regressors
-        for span, missing in zip(self._spans, self._missing, strict=True):
+        for span, missing in zip(self.spans, self._missing, strict=True):
             for j in range(span.start, span.stop):
                 self._start_regression(state, j, rng)
                 if not self._held:  # Another factor may be undefined at a drawn value.
@@ -257,7 +274,7 @@ class LatentNormal(Factor[State, Array]):
         moved = state._replace(z=state.z.copy(), regressors=state.regressors.copy())
         links = _cells.refresh_residuals(self.layout, moved)
         relaxations = np.array([0.0, 0.0, 0.8, 0.98])[rng.integers(4, size=self.n)]
-        _cells.draw_missing(self.layout, moved, links, relaxations, rng)
+        _cells.draw_missing(self.unconstrained, moved, links, relaxations, rng)
         return moved
 
     def follow(self, state: State, given: Given, rng: np.random.Generator) -> tuple[State, Array]:
@@ -274,6 +291,9 @@ class LatentNormal(Factor[State, Array]):
         np.copyto(state.z, moved.z, where=rows[:, None])
         np.copyto(state.regressors, moved.regressors, where=rows[:, None])
 
+    def constrained_move(self, state: State) -> ConstrainedMove:
+        return ConstrainedMove(self._constrained, state)
+
     def complete(self, state: State, rng: np.random.Generator) -> Array:
         return self.to_working(_cells.simulate(self.layout, state, self._summed_out, rng), state)
 
@@ -282,11 +302,11 @@ class LatentNormal(Factor[State, Array]):
 
     def values(self, working: Array) -> Columns:
         """Return the whole columns that a completion gives."""
-        pairs = zip(self.plan.margins, self._spans, strict=True)
+        pairs = zip(self.plan.margins, self.spans, strict=True)
         return {margin.column: margin.values(working[:, span]) for margin, span in pairs}
 
     def cells(self, completion: Array) -> Columns:
-        parts = zip(self.plan.margins, self._spans, self._missing, strict=True)
+        parts = zip(self.plan.margins, self.spans, self._missing, strict=True)
         return {
             margin.column: margin.values(completion[rows, span])
             for margin, span, rows in parts

@@ -89,9 +89,18 @@ class State(NamedTuple):
 
 
 def lay_out(
-    plan: LatentPlan, edges: Edges, group: Array, effects: Array, *, whole_rows: bool
+    plan: LatentPlan,
+    edges: Edges,
+    constrained: Array,
+    group: Array,
+    effects: Array,
+    *,
+    whole_rows: bool,
 ) -> Layout:
-    """With `whole_rows`, no latent is integrated out, as when another factor depends on them."""
+    """With `whole_rows`, no latent is integrated out, as when another factor depends on them.
+
+    The missing cells that are `constrained` count as observed, for what they depend on.
+    """
     sizes = np.array([len(margin.latents) for margin in plan.margins])
     margins = [margin for margin in plan.margins for _ in margin.latents]
     q = len(margins)
@@ -110,14 +119,15 @@ def lay_out(
     for j, prior in enumerate(plan.priors):
         parents[j, list(prior.left_out)] = False
     parents[*effects.T] = False
-    depth = np.where(seen | whole_rows, np.arange(q) + 1, 0).max(axis=1)
+    depth = np.where(seen | constrained | whole_rows, np.arange(q) + 1, 0).max(axis=1)
     reached = np.arange(q) < depth[:, None]
     if not whole_rows and not len(effects):  # The steps for random effects need nested rows.
-        reached = _ancestors(seen, parents[:, d:], np.where(leaves, start, np.arange(q)))
+        first = np.where(leaves, start, np.arange(q))
+        reached = _ancestors(seen | constrained, parents[:, d:], first)
         reached &= kind != DECIDED
 
     # A missing leaf would pin the missing cells before it, so a step starts at the first of those.
-    missing = (kind == MISSING) & reached
+    missing = (kind == MISSING) & reached & ~constrained
     proposed = missing & leaves & (start == np.arange(q))
     proposed |= missing & (missing.cumsum(axis=1) == 1) & proposed.any(axis=1, keepdims=True)
 
@@ -155,6 +165,17 @@ def lay_out(
         segments=np.stack(
             [_padded([getattr(m, name) for m in margins], 0.0) for name in _SEGMENT_FIELDS], axis=1
         ),
+    )
+
+
+def held_still(layout: Layout, cells: Array) -> Layout:
+    """Return the layout in which some missing cells keep their working values."""
+    if not cells.any():
+        return layout
+    return layout._replace(
+        kind=np.where(cells, EXACT, layout.kind).astype(np.int8),
+        low=np.where(cells, 0.0, layout.low),
+        high=np.where(cells, 0.0, layout.high),
     )
 
 

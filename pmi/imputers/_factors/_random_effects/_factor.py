@@ -10,8 +10,9 @@ from scipy import special
 
 from pmi._errors import PmiError, counted, listing, warn
 from pmi._typing import Array
-from pmi.imputers._factors._factor import Columns, Evaluate, Factor, Watched
+from pmi.imputers._factors._factor import Columns, Confined, Evaluate, Factor, Watched
 from pmi.imputers._factors._latent_normal import _cells
+from pmi.imputers._factors._latent_normal._constrained import ConstrainedMove
 from pmi.imputers._factors._latent_normal._factor import LatentNormal
 from pmi.imputers._factors._latent_normal._layout import MISSING, VARIANCE_SHAPE, State
 from pmi.imputers._factors._random_effects._effects import SCALE_RATE, draw_effects
@@ -39,7 +40,7 @@ class TwoLevel(Factor[States, Completion]):
     has_latents = True
     settling_sweeps = (100, 6)
 
-    def __init__(self, plan: TwoLevelPlan, table: pd.DataFrame) -> None:
+    def __init__(self, plan: TwoLevelPlan, table: pd.DataFrame, confined: Confined) -> None:
         self._plan, self._table = plan, table
         self._clusters = clusters = Clusters(table, plan.cluster)
         self._known = clusters.one_row_each(table, plan.cluster_columns)
@@ -64,7 +65,13 @@ class TwoLevel(Factor[States, Completion]):
         self.watched = list(self.upper.watched)
         if plan.rows is not None:
             self._bind_rows(
-                LatentNormal(plan.rows, table, group=clusters.codes, effects=plan.effects)
+                LatentNormal(
+                    plan.rows,
+                    table,
+                    confined=confined,
+                    group=clusters.codes,
+                    effects=plan.effects,
+                )
             )
 
     def _upper_with(self, effects: Array) -> LatentNormal:
@@ -76,12 +83,12 @@ class TwoLevel(Factor[States, Completion]):
     def _bind_rows(self, rows: LatentNormal) -> None:
         self.rows, clusters = rows, self._clusters
         self.columns += rows.columns
-        self.work = rows.work
+        self.work, self.has_constraints = rows.work, rows.has_constraints
         self.dims = {**rows.dims, **self.dims}
         self.coords = {**rows.coords, **self.coords}
         self._members = np.argsort(clusters.codes, kind="stable"), np.cumsum(clusters.sizes)
         reached = np.arange(rows.q) < rows.layout.depth[:, None]
-        missing_shares = clusters.means((rows.layout.kind == MISSING) & reached)
+        missing_shares = clusters.means((rows.unconstrained.kind == MISSING) & reached)
         self._largely_missing = np.argwhere(missing_shares >= 0.5).copy()
         # Among the clusters, the mean of a latent times a regressor stands in for an effect.
         own, upper = rows.watched[0], self.upper.watched[0]
@@ -112,7 +119,7 @@ class TwoLevel(Factor[States, Completion]):
     def update(self, state: States, rng: np.random.Generator, *, parameters: bool) -> States:
         rows, upper = state
         if self.rows is not None and rows is not None:
-            layout, effects = self.rows.layout, upper.z[:, self._first :]
+            layout, effects = self.rows.unconstrained, upper.z[:, self._first :]
             rows.effects[:] = effects
             self.rows.update_cells(rows, rng, parameters=parameters)
             coef = _cells.cluster_coefficients(layout, rows)
@@ -126,6 +133,11 @@ class TwoLevel(Factor[States, Completion]):
         scales[self._first :] = rng.gamma(VARIANCE_SHAPE + 0.5, 1 / rates)
         self.upper.update(upper, rng, parameters=parameters, variance_scale=scales)
         return state
+
+    def constrained_move(self, state: States) -> ConstrainedMove:
+        assert self.rows is not None
+        assert state[0] is not None
+        return self.rows.constrained_move(state[0])
 
     def complete(self, state: States, rng: np.random.Generator) -> Completion:
         rows, upper = state

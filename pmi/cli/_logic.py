@@ -1,0 +1,62 @@
+"""The options of `pmi impute` that describe a table's logic, from their text."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+from pmi._errors import PmiError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def pairs(texts: list[str] | None, option: str) -> dict[Hashable, Any]:
+    """Split each text at its first '='."""
+    found: dict[Hashable, Any] = {}
+    for text in texts or ():
+        column, _, value = text.partition("=")
+        if not column.strip() or not value.strip() or value.startswith("="):
+            raise PmiError(f"{option} takes a column, '=', and what it is given, not {text!r}.")
+        found[column.strip()] = value.strip()
+    return found
+
+
+def read_masks(texts: list[str] | None, table: "pd.DataFrame") -> dict[Hashable, Any]:
+    masks = pairs(texts, "--where")
+    for column, mask in masks.items():
+        if mask not in table:
+            raise PmiError(f"--where gives {column!r} the mask {mask!r}, which is no column.")
+    return {column: table[mask] for column, mask in masks.items()}
+
+
+def read_applies(
+    conditions: list[str] | None, constants: list[str] | None, table: "pd.DataFrame"
+) -> dict[Hashable, Any]:
+    applies = pairs(conditions, "--applies")
+    for column, text in pairs(constants, "--otherwise").items():
+        if column not in applies:
+            raise PmiError(f"--otherwise names {column!r}, so give --applies its condition.")
+        kind = table[column].dtype.kind if column in table else "O"
+        value = _number(text) if kind in "iuf" else text
+        if kind == "b":
+            value = {"true": True, "false": False}.get(text.lower(), text)
+        applies[column] = applies[column], value
+    return applies
+
+
+def read_censored(texts: list[str] | None, table: "pd.DataFrame") -> dict[Hashable, Any]:
+    censored = {}
+    for column, text in pairs(texts, "--censored").items():
+        if len(ends := [end.strip() for end in text.split(":")]) != 2:
+            raise PmiError(f"--censored takes COLUMN=LOW:HIGH, such as crp=0:0.5, not {text!r}.")
+        censored[column] = tuple(
+            end if end in table else _number(end) if end else None for end in ends
+        )
+    return censored
+
+
+def _number(text: str) -> float | str:
+    """Text that is no number is returned, for `pmi.impute` to refuse by name."""
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,1 @@
+"""What must hold among a table's columns: relations, skipped questions and censoring."""
