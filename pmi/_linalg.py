@@ -1,6 +1,7 @@
-"""Questions of rank: dependent columns, null spaces and definiteness."""
+"""Small matrix computations that several layers share: rank, definiteness and a logistic fit."""
 
 import numpy as np
+from scipy import special
 
 from pmi._typing import Array
 
@@ -53,3 +54,13 @@ def is_positive_definite(matrix: Array) -> bool:
         return False
     scales = np.sqrt(np.diag(matrix))
     return bool((np.linalg.eigvalsh(matrix / np.outer(scales, scales)) > 1e-13).all())
+
+
+def logistic_coefficients(x: Array, y: Array) -> Array:
+    """Fit a logistic regression, with a ridge that keeps it finite."""
+    coef, ridge = np.zeros(x.shape[1]), np.eye(x.shape[1]) / 2.5**2
+    for _ in range(8):
+        chance = special.expit(x @ coef)
+        information = (x.T * (chance * (1 - chance))) @ x + ridge
+        coef += np.linalg.solve(information, x.T @ (y - chance) - ridge @ coef)
+    return coef

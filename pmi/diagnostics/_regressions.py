@@ -5,7 +5,6 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pmi._typing import Array
 from pmi.data._columns import MAX_TEXT_LEVELS, Kind, as_floats, is_numeric, kind_of
@@ -95,13 +94,3 @@ def least_squares(x: Array, y: Array, clusters: Array | None = None) -> tuple[Ar
         influences = pd.DataFrame(influences).groupby(clusters).sum().to_numpy()
         factor *= len(influences) / max(len(influences) - 1, 1)
     return estimates, np.sqrt((influences**2).sum(axis=0) * factor)
-
-
-def propensity(x: Array, y: Array) -> Array:
-    """The log odds of y, with a ridge that keeps them finite."""
-    coef, ridge = np.zeros(x.shape[1]), np.eye(x.shape[1]) / 2.5**2
-    for _ in range(8):
-        chance = special.expit(x @ coef)
-        information = (x.T * (chance * (1 - chance))) @ x + ridge
-        coef += np.linalg.solve(information, x.T @ (y - chance) - ridge @ coef)
-    return x @ coef

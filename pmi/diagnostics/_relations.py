@@ -36,7 +36,7 @@ def relations(contents: Contents) -> Iterator[Finding]:
         yield _judged(relation.column, str(relation), _breaches(contents, relation))
     for name, levels in hidden.items():
         members = [one.column for one in found.relations if one.sources[0] == name]
-        ones = sum(as_array(column).astype(float) for column in _completed(contents, members))
+        ones = np.sum([as_array(c).astype(float) for c in _completed(contents, members)], axis=0)
         is_broken = (ones > 1) | ((ones < 1) & (len(levels) == len(members)))
         yield _judged(name, f"{name} is a one-hot set", is_broken)
     if not plain and not hidden:

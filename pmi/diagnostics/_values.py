@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import special
 
 from pmi._errors import listing
+from pmi._linalg import logistic_coefficients
 from pmi._typing import Array
 from pmi.data._columns import as_floats, is_numeric
 from pmi.data._contents import Contents
 from pmi.diagnostics import _findings as f
 from pmi.diagnostics._findings import Finding
-from pmi.diagnostics._regressions import Matrices, least_squares, propensity
+from pmi.diagnostics._regressions import Matrices, least_squares
 from pmi.imputers._plan import _json
 from pmi.imputers._plan._plan import leaves
 from pmi.imputers._plan._scales import Grid
@@ -160,8 +161,8 @@ def variation(contents: Contents, matrices: Matrices) -> Iterator[Finding]:
 def given_propensity(contents: Contents, matrices: Matrices) -> Iterator[Finding]:
     """Under MAR, imputed and observed values have one law at any chance of being missing.
 
-    The comparison is that of Bondarenko and Raghunathan (2016), as regressions on its strata. It does
-    not apply to a column of the table's logic.
+    The comparison is that of Bondarenko and Raghunathan (2016), as regressions on its strata.
+    It does not apply to a column of the table's logic.
     """
     names = [name for name in drawn_columns(contents) if not _is_tied(contents, name)]
     for name in names:
@@ -189,7 +190,7 @@ def given_propensity(contents: Contents, matrices: Matrices) -> Iterator[Finding
 
 def _contrasts(x: Array, values: Array, imputed: Array, clusters: Array | None) -> Array:
     """Rows of (imputed less observed, its error): each level's mean, then the log spread."""
-    odds = propensity(x, 1.0 * imputed)
+    odds = x @ logistic_coefficients(x, 1.0 * imputed)
     stratum = np.searchsorted(np.quantile(odds, np.arange(1, _STRATA) / _STRATA), odds)
     strata = stratum[:, None] == np.arange(_STRATA)
     given, rows = np.column_stack([imputed, strata, x[:, 1:]]), []

@@ -1,5 +1,6 @@
 """A plan bound to a table: the product of its factors, each given the columns before it."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -39,6 +40,7 @@ type PerFactor = list[Any]
 _METROPOLIS_SETTLING = (150, 15)
 _IMPORTANCE_DRAWS = 100
 _PROPOSALS = 30
+_REDRAWS = 200
 
 
 def _bind(
@@ -136,7 +138,7 @@ class JointModel:
             logic = part._logic
             inputs = logic.inputs([name])
             tied = [n for n in logic.columns if set(logic.inputs([n])) & set(inputs)]
-            special = {one.column for one in (*logic.skips, *logic.censored)}
+            special = {one.column for one in logic.skips} | {one.column for one in logic.censored}
             if not special.isdisjoint(tied) or not all(one in part.missing for one in inputs):
                 return []
             found += [name, *(one for one in tied if one in self.table)]
@@ -196,7 +198,7 @@ class JointModel:
     ) -> None:
         """Update every unknown cell once, and the `parameters`."""
         for _ in range(self._constraints.rounds if self._constraints.cells else 0):
-            self._move_constrained(states, rng)
+            self._move_constrained(states, rng, parameters)
         for k in self._held:
             self._move_held(k, states, rng)
         for k, factor in enumerate(self.factors):
@@ -218,10 +220,17 @@ class JointModel:
         for k in range(held, len(states)):
             self.factors[k].accept(states[k], moved[k], accepted)
 
-    def _move_constrained(self, states: PerFactor, rng: np.random.Generator) -> None:
+    def _move_constrained(
+        self, states: PerFactor, rng: np.random.Generator, parameters: bool
+    ) -> None:
         """Take the step that `Constraints` describes. The factors after a held one follow it."""
         rows, factors = self._constraints.rows, dict(enumerate(self.factors))
-        moves = {k: f.constrained_move(states[k]) for k, f in factors.items() if f.has_constraints}
+        parameters &= len(factors) == 1  # A factor alone can judge a move of its parameters.
+        moves = {
+            k: factor.constrained_move(states[k], rng, parameters=parameters)
+            for k, factor in factors.items()
+            if factor.has_constraints
+        }
         log_ratio = self._constraints.propose(list(moves.values()), rng)
         given: Given = self._observed
         followed = {}
@@ -235,11 +244,12 @@ class JointModel:
                 moved = moves[k].applied() if k in moves else followed.get(k, states[k])
                 given = self._pass_on(given, k, factor.complete(moved, rng))
         accepted = np.zeros(len(self.table), bool)
-        accepted[rows] = -rng.standard_exponential(len(rows)) < log_ratio
+        allowances = log_ratio + rng.standard_exponential(len(rows))
+        accepted[rows] = allowances > 0
         for k, state in followed.items():
             factors[k].accept(states[k], state, accepted)
         for move in moves.values():
-            move.accept(accepted[rows])
+            move.accept(allowances)
 
     def completed(self, states: PerFactor, rng: np.random.Generator) -> list[Array]:
         """Return the matrices that `watched` describes."""
@@ -262,12 +272,33 @@ class JointModel:
     def complete(self, states: PerFactor, rng: np.random.Generator) -> PerFactor:
         return [f.complete(state, rng) for f, state in zip(self.factors, states, strict=True)]
 
-    def settle(self, draw: Draw, rng: np.random.Generator, near: PerFactor | None) -> PerFactor:
-        """Draw a completion given parameters. From a `near` draw's, that takes far fewer sweeps."""
+    def _settled(self, draw: Draw, rng: np.random.Generator, near: PerFactor | None) -> PerFactor:
         states = self.state_at(draw, near, rng)
         for _ in range(self.settling_sweeps[near is not None]):
             self.sweep(states, rng, parameters=False)
-        return self.complete(states, rng)
+        return states
+
+    def settle(self, draw: Draw, rng: np.random.Generator, near: PerFactor | None) -> PerFactor:
+        """Draw a completion given parameters. From a `near` draw's, that takes far fewer sweeps."""
+        return self.complete(self._settled(draw, rng, near), rng)
+
+    def imputation(self, states: PerFactor, rng: np.random.Generator) -> Columns:
+        """Return the missing cells. A row that leaves a remainder too low is drawn again."""
+        cells = self.cells(self.complete(states, rng))
+        relations = [one for part in self.parts for one in part._logic.relations]
+        floors = {r.column: r.least for r in relations if r.least > -np.inf and r.column in cells}
+        if not floors:
+            return cells
+        states = copy.deepcopy(states)
+        rows = {name: np.flatnonzero(self.table[name].isna()[self._first_row :]) for name in cells}
+        for _ in range(_REDRAWS):
+            too_low = np.concatenate([rows[n][cells[n] < least] for n, least in floors.items()])
+            if not len(too_low):
+                break
+            self.sweep(states, rng, parameters=False)
+            for name, again in self.cells(self.complete(states, rng)).items():
+                cells[name] = np.where(np.isin(rows[name], too_low), again, cells[name])
+        return cells
 
     def cells(self, completions: PerFactor) -> Columns:
         cells: Columns = {}
@@ -285,7 +316,7 @@ class JointModel:
         }
 
     def draw_missing(self, draw: Draw, rng: np.random.Generator) -> Columns:
-        return self.cells(self.settle(draw, rng, None))
+        return self.imputation(self._settled(draw, rng, None), rng)
 
     def density_of(self, completions: PerFactor) -> Callable[[Draw], Array]:
         """Return a completion's log density by row, less anything that no parameter enters."""

@@ -53,7 +53,8 @@ def impute_new(
             chosen = np.argwhere(numbers)[np.argsort(numbers[numbers > 0])]
             draw = from_posterior(bound, draws["posterior"], generator)
         else:  # Every missing cell follows from observed ones.
-            chosen, draw = np.empty((contents.m, 2)), lambda *_: bound.draw_missing({}, generator)
+            chosen = np.zeros((contents.m, 2), dtype=np.intp)
+            draw = lambda *_: bound.draw_missing({}, generator)  # noqa: E731
         cells = draw_cells(draw, chosen, table, wanted)
     assert source.imputer is not None
     warn_of_negative_draws(fitted, cells, source.imputer)

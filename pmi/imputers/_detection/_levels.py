@@ -8,11 +8,13 @@ import pandas as pd
 
 from pmi._typing import Array
 from pmi.imputers._detection._evidence import Observed, entropy
+from pmi.imputers._logic._deduction import FEW_VALUES
 from pmi.imputers._logic._relations import Cut, Recoding, Relation
 
 _MOST_LEVELS = 50
 _MOST_BANDS = 20
 _FEWEST_ROWS = 20
+_FEW_HOLES = 4
 
 
 def candidates(
@@ -68,6 +70,14 @@ def function_of(column: Hashable, source: Hashable, observed: Observed) -> Relat
         evidence = surprises[codes].sum() - len(changes) * math.log(len(levels) * len(results))
         if evidence < observed.needed_evidence or len(results) > _MOST_BANDS:
             return None
+        # Among a few values, one that is never seen with the column may be a level of its own.
+        if len(levels) < len(observed.distinct(source)) <= FEW_VALUES:
+            return None
+        # Nor is a cut of any use if most of the column's holes lie in the gaps that it may be in.
+        holes = observed.values[source][~observed.seen[column], None]
+        in_gaps = ((holes > levels[changes]) & (holes < levels[changes + 1])).any(axis=1)
+        if in_gaps.sum() > max(len(holes) / 2, _FEW_HOLES):
+            return None
         return Cut(
             column=column,
             sources=(source,),
@@ -119,7 +129,7 @@ def one_hot_sets(
         for j in sorted(
             np.flatnonzero(is_exclusive[first] & is_free), key=lambda j: abs(j - first)
         ):
-            members += [j] if is_exclusive[j, members].all() else []
+            members += [int(j)] if is_exclusive[j, members].all() else []
         if not is_free[first] or len(members) < 2:
             continue
         for chosen in (

@@ -1,4 +1,4 @@
-"""Linear identities: copies, changes of unit, sums and differences."""
+"""Linear identities: copies, changes of unit, sums, differences, and shares of a total."""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator
@@ -8,7 +8,8 @@ import numpy as np
 
 from pmi._typing import Array
 from pmi.imputers._detection._evidence import Observed, confirmed
-from pmi.imputers._logic._relations import Linear, Relation
+from pmi.imputers._logic._deduction import FEW_VALUES
+from pmi.imputers._logic._relations import Linear, Relation, Share
 
 type Preference = Callable[[Hashable], float]
 """How fit a column is to be the derived one, or −∞ if it must not be."""
@@ -21,6 +22,7 @@ _LEAST_EXPLAINED = 0.25
 _NEARLY_EXACT = 0.002
 _NEEDED_T_SQUARED = 30
 _FAR_FROM_ZERO = 6
+_SAME_LOG = 0.1
 
 
 def standardised(matrix: Array) -> tuple[Array, Array, Array]:
@@ -59,7 +61,8 @@ def dependencies(matrix: Array, is_usable: Array) -> Iterator[tuple[Array, Array
         if not is_usable[target]:
             continue
         # The likeliest sources come first, and each is taken if enough rows still have them all.
-        rows, chosen = seen[:, target], []
+        rows = seen[:, target]
+        chosen: list[int] = []
         for j in np.argsort(-closeness[target], kind="stable")[: _MOST_SOURCES + 1]:
             fewer = rows & seen[:, j]
             if j != target and is_usable[j] and np.count_nonzero(fewer) > len(chosen) + _SPARE_ROWS:
@@ -110,12 +113,13 @@ def identity(column: Hashable, sources: list[Hashable], observed: Observed) -> R
 
 
 def _with_floor(found: Relation, line: Linear, observed: Observed) -> Relation:
-    """A remainder, such as the last of some shares, must be kept from falling below zero."""
+    """A remainder, such as the last of some shares, must be kept from zero or from below it."""
     own = observed.values[found.column][observed.seen[found.column]]
     lows = [observed.distinct(name)[0] for name in found.sources]
     is_safe = min(*line.coef, line.intercept, *lows) >= 0 or len(found.sources) == 1
     is_near = own.min() >= 0 and own.mean() < _FAR_FROM_ZERO * own.std()
-    return dataclasses.replace(found, least=0.0) if is_near and not is_safe else found
+    least = found.grid.step if found.grid and own.min() >= found.grid.step else 0.0
+    return dataclasses.replace(found, least=least) if is_near and not is_safe else found
 
 
 def roundest(value: float) -> float:
@@ -133,21 +137,72 @@ def copies(names: list[Hashable], observed: Observed) -> Iterator[tuple[Hashable
 
 
 def sums(names: list[Hashable], observed: Observed, preference: Preference) -> Iterator[Relation]:
-    """The derived column is the total, so that its parts keep to their own ranges."""
+    """The derived column is as a rule the total, so that its parts keep to their own ranges."""
     matrix, is_usable = observed.matrix(names), np.ones(len(names), bool)
     for columns, weights in dependencies(matrix, is_usable):
         signs = np.sign(weights)
+        parts = [names[j] for j in columns]
+        if abs(signs.sum()) == len(signs) and all(np.isfinite([*map(preference, parts)])):
+            others = [name for j, name in enumerate(names) if is_usable[j] and name not in parts]
+            if shares := _shares(parts, others, observed):
+                is_usable[columns] = False
+                yield from shares
+                continue
         is_total = np.array([(signs == sign).sum() == 1 for sign in signs])
+        is_rest = np.zeros(len(parts), bool)
+        if is_total.sum() == 1:
+            is_rest[:] = [_is_remainder(n, parts, parts[is_total.argmax()], observed) for n in parts]
         # Of shares that sum to a constant, the largest is the least likely to fall below zero.
         sizes = np.abs(weights * np.nanmean(matrix[:, columns], axis=0)) * (
             abs(signs.sum()) == len(signs)
         )
         ranks = [
-            (np.isfinite(preference(names[j])), is_total[k], sizes[k], preference(names[j]), j)
-            for k, j in enumerate(columns)
+            (np.isfinite(fitness), is_rest[k], is_total[k], sizes[k], fitness, j)
+            for k, (j, fitness) in enumerate(zip(columns, map(preference, parts), strict=True))
         ]
         is_allowed, *_, derived = max(ranks)
         sources = [names[j] for j in columns if j != derived]
         if is_allowed and (found := identity(names[derived], sources, observed)):
             is_usable[derived] = False
             yield found
+
+
+def _is_remainder(
+    name: Hashable, columns: list[Hashable], total: Hashable, observed: Observed
+) -> bool:
+    """Whether a part with many values is missing wherever any is, while the total is complete.
+
+    The total then stays a predictor, and no row needs an equation to be solved.
+    """
+    is_missing_first = all(observed.seen[other][observed.seen[name]].all() for other in columns)
+    has_many = len(observed.distinct(name)) > FEW_VALUES and name in observed.incomplete
+    return has_many and is_missing_first and total not in observed.incomplete
+
+
+def _shares(parts: list[Hashable], others: list[Hashable], observed: Observed) -> list[Relation]:
+    """Return columns that sum to a constant as the shares of some amounts, if they are such."""
+    shares, amounts = observed.matrix(parts), observed.matrix(others)
+    if not others or not (rows := (shares > 0).all(axis=1)).any():
+        return []
+    with np.errstate(all="ignore"):
+        # The log of an amount over its share is the same for every part: that of the total.
+        totals = np.log(amounts[rows, None, :] / shares[rows, :, None])
+    totals[np.isinf(totals)] = np.nan
+    whole = roundest(float(np.median(shares[rows].sum(axis=1))))
+    for first in range(len(others)):
+        gaps = np.abs(totals - totals[:, :1, first : first + 1])
+        counts = (~np.isnan(gaps)).sum(axis=0)
+        means = np.where(counts > _SPARE_ROWS, np.nansum(gaps, axis=0) / np.maximum(counts, 1), 1)
+        own = [others[j] for j in means.argmin(axis=1)]
+        if means.min(axis=1).max() > _SAME_LOG or len(set(own)) < len(own):
+            continue
+        found = [
+            confirmed(
+                Share(column=part, sources=(amount, *(n for n in own if n != amount)), whole=whole),
+                observed,
+            )
+            for part, amount in zip(parts, own, strict=True)
+        ]
+        if all(found):
+            return [relation for relation in found if relation]
+    return []

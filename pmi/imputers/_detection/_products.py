@@ -52,10 +52,14 @@ def _logs_of(
 
 def inverse(relation: Logged, observed: Observed) -> Relation | None:
     """Return the same relation, with the log as the source."""
-    swapped = {"column": relation.sources[0], "sources": (relation.column,)}
-    return confirmed(
-        dataclasses.replace(relation, **swapped, is_inverse=True, rounding=()), observed
-    )  # type: ignore[arg-type]
+    swapped = dataclasses.replace(
+        relation,
+        column=relation.sources[0],
+        sources=(relation.column,),
+        is_inverse=True,
+        rounding=(),
+    )
+    return confirmed(swapped, observed)
 
 
 def products(

@@ -148,8 +148,8 @@ class Factor[State, Completion](abc.ABC):
         """Return the state under other earlier cells, and each row's log acceptance ratio."""
         raise NotImplementedError
 
-    def constrained_move(self, state: State) -> Any:
-        """Begin a proposal for the constrained cells."""
+    def constrained_move(self, state: State, rng: np.random.Generator, *, parameters: bool) -> Any:
+        """Begin a proposal for the constrained cells, which may take the `parameters` along."""
         raise NotImplementedError
 
     def accept(self, state: State, moved: State, rows: Array) -> None:

@@ -17,6 +17,7 @@ import numpy as np
 from pmi._typing import Array
 from pmi.imputers._factors._factor import Confined
 from pmi.imputers._logic import _solving
+from pmi.imputers._logic._blanks import BlankOdds
 from pmi.imputers._logic._deduction import Deduction, Masks, holds, joined, run
 from pmi.imputers._logic._logic import Skip
 from pmi.imputers._logic._relations import Cut, Linear, Product, Relation, Values, is_missing
@@ -54,15 +55,14 @@ class Constraints:
     """
 
     def __init__(self, deduction: Deduction, movable: Collection[Hashable], is_new: bool) -> None:
-        self._deduction, self._movable, self._is_new = deduction, movable, is_new
+        self._deduction, self._movable = deduction, movable
         self.unmet: dict[Hashable, int] = {}
         logic = deduction.logic
         found = [self._constraint(relation) for relation in logic.relations]
         constraints = [one for one in found if one.rows.any()]
-        blank = {skip: self._blank_cells(skip) for skip in logic.skips if skip.blank_counts}
+        blank = {skip: self._blank_cells(skip) for skip in logic.skips if skip.blanks}
         censored = {one.column: self._censored_cells(one.column) for one in logic.censored}
-        floors = {one: self._floored_cells(one) for one in logic.relations if one.least > -np.inf}
-        parts = [*(one.cells for one in constraints), *blank.values(), *floors.values(), censored]
+        parts = [*(one.cells for one in constraints), *blank.values(), censored]
         self.cells = joined(parts)
         self.rows = rows = np.flatnonzero(np.any([*self.cells.values()], axis=0))
         if not self.cells:
@@ -75,11 +75,9 @@ class Constraints:
             (c.relation, c.rows[rows], self._as_matrix(c.cells)) for c in constraints
         ]
         self._blank = {skip: self._as_matrix(cells).any(axis=1) for skip, cells in blank.items()}
-        self._floors = {one: self._as_matrix(cells).any(axis=1) for one, cells in floors.items()}
-        self._answered = {skip: self._count_answered(skip) for skip in blank}
+        self._blank_odds = {skip: BlankOdds(skip, deduction, rows, is_new) for skip in blank}
         self._steps = logic.steps_for(
             [*(n for c in constraints for n in c.relation.sources), *(s.condition for s in blank)]
-            + [one.column for one in floors]
         )
         self._low, self._high = self._intervals()
         self._is_numeric = np.array([self._known[name].dtype.kind == "f" for name in self._names])
@@ -123,15 +121,6 @@ class Constraints:
             skip.column, self._deduction.unknown_inputs(skip.condition, is_blank)
         )
 
-    def _floored_cells(self, relation: Relation) -> Masks:
-        cells = self._deduction.unknown_inputs(relation.column, np.ones(self._deduction.rows, bool))
-        return cells if all(name in self._movable for name in cells) else {}
-
-    def _count_answered(self, skip: Skip) -> tuple[float, float]:
-        """New rows add to what the fitted ones showed."""
-        assert skip.blank_counts is not None
-        return skip.blank_counts if self._is_new else (0.0, skip.blank_counts[1])
-
     def _censored_cells(self, name: Hashable) -> Array:
         low, high = self._deduction.intervals[name]
         rows = np.isfinite(low) | np.isfinite(high)
@@ -165,8 +154,6 @@ class Constraints:
         total = np.zeros(len(self.rows))
         for relation, rows, _ in self._constraints:
             total += rows * relation.gap(values)
-        for relation, rows in self._floors.items():
-            total += rows * np.nan_to_num(np.maximum(relation.least - values[relation.column], 0))
         for name in self._deduction.intervals:
             if name in self._names:
                 j = self._names.index(name)
@@ -209,7 +196,10 @@ class Constraints:
                 move.put(roots, rng)
         before, after = self._computed(old), self._computed(current())
         for skip, rows in self._blank.items():
-            log_ratio += self._blank_ratio(skip, rows, before, after, rng)
+            was_asked, is_asked = (rows & holds(one[skip.condition]) for one in (before, after))
+            log_ratio += self._blank_odds[skip].log_chances(was_asked, rng) * (
+                1.0 * is_asked - was_asked
+            )
         change = self._violations(after) - self._violations(before)
         return np.select([change < 0, change > 0], [np.inf, -np.inf], log_ratio)
 
@@ -269,18 +259,6 @@ class Constraints:
                     break
             old_slope = excess_and_slope(before, start)[1]
             return roots, np.nan_to_num(np.log(np.abs(old_slope / slope)), posinf=0, neginf=0)
-
-    def _blank_ratio(
-        self, skip: Skip, rows: Array, before: Values, after: Values, rng: np.random.Generator
-    ) -> Array:
-        """A blank is certain where a question is skipped, and has the chance π where it is asked.
-
-        π is drawn from its beta conditional, over the rows whose condition was not observed.
-        """
-        was_asked, is_asked = (rows & holds(values[skip.condition]) for values in (before, after))
-        blank, answered = self._answered[skip]
-        chance = rng.beta(1 + blank + was_asked.sum(), 1 + answered)
-        return np.log(chance) * (1.0 * is_asked - was_asked)
 
 
 def _one_of(cells: Array, rng: np.random.Generator) -> Array:

@@ -29,7 +29,8 @@ FEW_VALUES = 10
 class Deduction:
     """`known` holds each column of the logic, as far as it is observed or follows.
 
-    `absent` marks the cells that are missing because their column does not apply.
+    `absent` marks the cells that are missing because their column does not apply, and `revealed`
+    the answers that show their condition to hold.
     """
 
     def __init__(self, logic: Logic, table: pd.DataFrame) -> None:
@@ -40,6 +41,7 @@ class Deduction:
             for name in logic.columns
         }
         self.absent = {name: np.zeros(self.rows, bool) for name in self.known}
+        self.revealed: Masks = {}
         self.intervals = {one.column: self._interval(one) for one in logic.censored}
         self._by_column = {step.column: step for step in logic.steps}
         lacking = -1
@@ -104,7 +106,9 @@ class Deduction:
         own, condition = self.known[skip.column], self.known[skip.condition]
         is_open = self._is_unknown(skip.condition) & ~is_missing(own)
         is_usual = own == skip.elsewhere
-        condition[is_open & ~is_usual & skip.answer_tells] = True
+        is_revealed = is_open & ~is_usual & skip.answer_tells
+        condition[is_revealed] = True
+        self.revealed[skip.column] = is_revealed | self.revealed.get(skip.column, False)
         condition[is_open & is_usual & skip.elsewhere_tells] = False
         is_skipped = is_missing(own) & ~self._is_unknown(skip.condition) & ~holds(condition)
         if skip.otherwise is None:

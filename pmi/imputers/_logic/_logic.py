@@ -7,6 +7,17 @@ from typing import Any
 
 from pmi._errors import PmiError, listing
 from pmi.imputers._logic._relations import Relation
+from pmi.imputers._plan._predictors import Predictor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blanks:
+    """The log odds that a question which is asked stays blank, up to an intercept."""
+
+    predictors: tuple[Predictor, ...]
+    coef: tuple[float, ...]
+    counts: tuple[float, float]
+    """Among rows that are asked but whose condition is unknown: the blank, and the answered."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,11 +38,8 @@ class Skip:
     elsewhere_tells: bool = False
     """Whether that value shows that the condition is false."""
 
-    blank_counts: tuple[float, float] | None = None
-    """Among rows where it applies but the condition is unknown: the blank, and the answered.
-
-    It is given if a blank is evidence, because answers have revealed some of those conditions.
-    """
+    blanks: Blanks | None = None
+    """It is given if a blank is evidence, because answers have revealed some unknown conditions."""
 
     @property
     def sources(self) -> tuple[Hashable, ...]:

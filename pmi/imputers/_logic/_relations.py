@@ -161,6 +161,24 @@ class Product(Relation):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Share(Relation):
+    """The first source's share of the sum of all of them, where the `whole` is 1 or 100."""
+
+    whole: float = 1.0
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    def _value(self, sources: list[Array]) -> Array:
+        return self.whole * sources[0] / np.sum(sources, axis=0)
+
+    def _formula(self) -> str:
+        names = list(map(quoted, self.sources))
+        return f"{_factor(self.whole)}{names[0]} / ({' + '.join(names)})"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Logged(Relation):
     """intercept + coef · log(source + shift) or, if `is_inverse`, the inverse of that function."""
 

@@ -60,7 +60,7 @@ def stand_in(table: pd.DataFrame, name: Hashable, low: Array, high: Array) -> St
     values[is_censored] = drawn[is_censored[rows]]
     # The column must stay incomplete, so that it gets a margin.
     values[np.flatnonzero(is_censored)[0]] = np.nan
-    return StandIn(values, is_censored.sum() > _MANY_CENSORED * len(rows), is_logged)
+    return StandIn(values, int(is_censored.sum()) > _MANY_CENSORED * len(rows), is_logged)
 
 
 class _Regression:

@@ -10,14 +10,19 @@ import numpy as np
 import pandas as pd
 
 from pmi._errors import PmiError, listing, warn
+from pmi._linalg import logistic_coefficients
+from pmi._typing import Array
 from pmi.data._columns import check_columns, describe_rows, is_logical, is_numeric
 from pmi.imputers._detection._evidence import Observed, roundings
 from pmi.imputers._detection._linear import roundest
 from pmi.imputers._logic._deduction import Deduction, holds
-from pmi.imputers._logic._logic import Censoring, Logic, Skip, Step, in_order
+from pmi.imputers._logic._logic import Blanks, Censoring, Logic, Skip, Step, in_order
 from pmi.imputers._logic._relations import Linear, Relation, is_missing
 from pmi.imputers._logic._rules import Rule, read_expression
 from pmi.imputers._plan._formula_terms import as_array
+from pmi.imputers._plan._predictors import design
+from pmi.imputers._planning._choices import linear_predictors
+from pmi.imputers._planning._roles import is_modelled
 
 _TRIAL_ROWS = 200
 _FEWEST_TELLING_ROWS = 5
@@ -258,17 +263,33 @@ def _read_evidence(skip: Skip, deduction: Deduction, column: pd.Series) -> Skip:
     is_rare = (asked & is_seen).sum() >= _FEWEST_TELLING_ROWS and not (
         values[asked] == elsewhere
     ).any()
-    blank_counts = None
+    blanks = None
     if answered and not seen_elsewhere:
         expected = is_open.sum() * asked.sum() / max((~is_open).sum(), 1)
-        blank_counts = max(float(expected) - answered, 0.0), float(answered)
+        counts = max(float(expected) - answered, 0.0), float(answered)
+        blanks = _blanks(deduction.table, asked, ~is_seen, counts)
     return dataclasses.replace(
         skip,
         elsewhere=elsewhere,
         answer_tells=True,
         elsewhere_tells=bool(seen_elsewhere) and bool(is_rare),
-        blank_counts=blank_counts,
+        blanks=blanks,
     )
+
+
+def _blanks(
+    table: pd.DataFrame, asked: Array, is_blank: Array, counts: tuple[float, float]
+) -> Blanks:
+    """Regress the blanks among those asked on the complete columns that predict them."""
+    usable = [name for name, c in table.items() if not c.hasnans and is_modelled(c)]
+    y, predictors = 1.0 * is_blank[asked], []
+    for predictor in linear_predictors(table[usable]):
+        x = predictor.matrix(table)[asked]
+        x = x - x.mean(axis=0)
+        scores = (y @ x) ** 2 / np.maximum(y.var() * (x**2).sum(axis=0), 1e-12)
+        predictors += [predictor] if scores.sum() > 2 * len(scores) + 2 else []
+    coef = logistic_coefficients(design(predictors, table, len(table))[asked], y)
+    return Blanks(predictors=tuple(predictors), coef=tuple(coef[1:].tolist()), counts=counts)
 
 
 def _censorings(table: pd.DataFrame, censored: Mapping[Hashable, Any]) -> list[Censoring]:

@@ -39,7 +39,7 @@ def levels(
         if not is_predictor:
             shares = observed.sum(axis=0) / max(indicators.sum(), 1)
             is_unseen &= (1 - shares) ** indicators.sum(axis=1, keepdims=True) < _CHANCE
-        for j in np.flatnonzero(is_unseen.any(axis=0)):
+        for j in np.flatnonzero(is_unseen.any(axis=0)).tolist():
             yield incomplete[j], name, values[is_unseen[:, j]].tolist()
 
 

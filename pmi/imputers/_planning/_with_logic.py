@@ -1,8 +1,9 @@
 """Plan a table's logic, and then the factors for the columns that it leaves to be modelled."""
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -119,15 +120,12 @@ def plan_groups(table: pd.DataFrame, logic: Logic, request: Request, planner: Pl
     places = [f"Where {name!r} is {listing([level])}" for level in levels]
 
     def plan_each(request: Request) -> list[Plan]:
-        return [
-            _in_place(
-                place,
-                lambda rows=codes == k: plan_with_logic(
-                    table[rows], logic, request.in_rows(rows), planner
-                ),
-            )  # type: ignore[misc]
-            for k, place in enumerate(places)
-        ]
+        plans = []
+        for k, place in enumerate(places):
+            rows = codes == k
+            with _naming(place):
+                plans.append(plan_with_logic(table[rows], logic, request.in_rows(rows), planner))
+        return plans
 
     plans = plan_each(request)
     # The categorical model has a stopping rule of its own, so all groups or none must have it.
@@ -154,17 +152,17 @@ def plan_groups(table: pd.DataFrame, logic: Logic, request: Request, planner: Pl
     )
 
 
-def _in_place(place: str, make: Callable[[], Plan]) -> Plan:
+@contextlib.contextmanager
+def _naming(place: str) -> Iterator[None]:
     """Say in which group an error or a warning arose."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PmiWarning)
         try:
-            plan = make()
+            yield
         except PmiError as error:
             raise PmiError(f"{place}: {error}") from error
     for one in caught:
         warn(f"{place}: {one.message}")
-    return plan
 
 
 def plan_with_logic(table: pd.DataFrame, logic: Logic, request: Request, planner: Planner) -> Plan:

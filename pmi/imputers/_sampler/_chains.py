@@ -127,7 +127,7 @@ class Chains(Runner):
                 estimates = [moments(matrix) for moments, matrix in pairs]
                 chain.estimates[sweep] = np.concatenate(estimates, dtype=np.float32)
             if sweep in completed:
-                chain.cells[sweep] = model.cells(model.complete(chain.states, chain.rng))
+                chain.cells[sweep] = model.imputation(chain.states, chain.rng)
             advance(1)
 
     def check(self, posterior: xr.Dataset, stats: xr.Dataset) -> Checks:

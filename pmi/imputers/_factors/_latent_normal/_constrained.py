@@ -9,6 +9,7 @@ from pmi._typing import Array
 from pmi.imputers._factors._factor import Confined
 from pmi.imputers._factors._latent_normal import _cells, _constrained_steps
 from pmi.imputers._factors._latent_normal._layout import State
+from pmi.imputers._factors._latent_normal._levers import Lever
 from pmi.imputers._plan._margins import Edges, Margin
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ class ConstrainedCells:
     def __init__(self, factor: "LatentNormal", confined: Confined) -> None:
         self.rows = rows = confined.rows
         self.layout = factor.layout._replace(group=factor.layout.group[rows])
+        self.whole_layout = factor.layout
         self.reached = factor.layout.reached[rows]
         self.margins: dict[Hashable, tuple[Margin, slice]] = {}
         self.limits = np.zeros((len(rows), factor.q, 3))
@@ -42,10 +44,10 @@ def _target(edges: Edges) -> Array:
 
 
 class ConstrainedMove:
-    """Each cell is drawn or put at most once."""
+    """Each cell is drawn or put at most once. A `lever`'s row takes the coefficients with it."""
 
-    def __init__(self, shared: ConstrainedCells, state: State) -> None:
-        self._shared, self._state = shared, state
+    def __init__(self, shared: ConstrainedCells, state: State, lever: Lever | None) -> None:
+        self._shared, self._state, self._lever = shared, state, lever
         self._layout, self._rows = shared.layout, shared.rows
         self._old = self._new = self._in_rows(state, state.z[self._rows])
         self._z = self._old.z.copy()
@@ -88,6 +90,8 @@ class ConstrainedMove:
         # A nominal column's later stages may have no latent to step from.
         can_step = chosen & (self._layout.variance_scale > 0)
         self._correlations = can_step * _CORRELATIONS[rng.integers(4, size=(len(chosen), 1))]
+        if lever := self._lever:
+            self._correlations[lever.position] = (self._layout.variance_scale > 0) * lever.step
         self._propose(chosen, rng)
 
     def put(self, values: Mapping[Hashable, Array], rng: np.random.Generator) -> None:
@@ -132,14 +136,23 @@ class ConstrainedMove:
         """Return a copy of the state, with the proposal in all of the rows."""
         names = ("z", "regressors", "active")
         moved = self._state._replace(**{name: getattr(self._state, name).copy() for name in names})
-        self._write(moved, np.ones(len(self._rows), bool))
+        self._write(moved, self._new, np.ones(len(self._rows), bool))
         return moved
 
-    def accept(self, accepted: Array) -> None:
-        self._write(self._state, accepted)
+    def accept(self, allowances: Array) -> None:
+        """Keep the proposal in each row whose log ratio exceeds its threshold, by the allowance."""
+        state, accepted, old, new = self._state, allowances > 0, self._old, self._new
+        if not (lever := self._lever) or not np.isfinite(allowance := allowances[lever.position]):
+            self._write(state, new, accepted)
+            return
+        is_lever = np.arange(len(accepted)) == lever.position
+        self._write(state, new, accepted | is_lever)
+        changes = (new.residuals - old.residuals)[lever.position]
+        if not lever.shift(self._shared.whole_layout, state, changes, allowance):
+            self._write(state, old, is_lever)
 
-    def _write(self, state: State, accepted: Array) -> None:
-        rows = self._rows[accepted]
-        state.z[rows] = self._new.z[accepted]
-        state.regressors[rows] = self._new.regressors[accepted]
-        state.active[rows] = self._new.active[accepted]
+    def _write(self, state: State, source: State, chosen: Array) -> None:
+        rows = self._rows[chosen]
+        state.z[rows] = source.z[chosen]
+        state.regressors[rows] = source.regressors[chosen]
+        state.active[rows] = source.active[chosen]

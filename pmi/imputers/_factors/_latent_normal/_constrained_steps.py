@@ -6,6 +6,7 @@ A latent z with the regression mean μ and variance σ² is proposed from
 
 truncated to a target: the interval of its constraint, or that of a value which was solved for.
 A target is (low, high, log dt/d(value)) on the working scale t. It may be a single point.
+A ρ above 1 stands for a random walk with the standard deviation ρσ.
 Each latent's factor 1 / √(2π) is left out of all densities.
 """
 
@@ -31,6 +32,8 @@ def _as_latent(lines: Array, knots: Array, j: int, t: float) -> tuple[float, flo
 
 @jit
 def _centre_and_sd(state: State, i: int, j: int, correlation: float) -> tuple[float, float]:
+    if correlation > 1:
+        return state.z[i, j], correlation * math.sqrt(state.variances[j])
     centre = state.z[i, j] - (1 - correlation) * state.residuals[i, j]
     return centre, math.sqrt(state.variances[j] * (1 - correlation**2))
 

@@ -30,6 +30,7 @@ from pmi.imputers._factors._latent_normal._layout import (
     worth_collapsing,
 )
 from pmi.imputers._factors._latent_normal._levels import draw_levels
+from pmi.imputers._factors._latent_normal._levers import Lever, find_levers
 from pmi.imputers._factors._latent_normal._regressions import (
     draw_regressions,
     draw_shrinkage,
@@ -94,6 +95,7 @@ class LatentNormal(Factor[State, Array]):
         self.unconstrained = held_still(layout, is_constrained)
         self.updated = held_still(layout, layout.kind == MISSING) if held else self.unconstrained
         self.collapsed: Array | None = None
+        self._levers: list[Lever] = []
         self._summed_out = ~layout.reached
         self._typical = edges.typical()
         self._flexible = np.flatnonzero(layout.knot_count).tolist()
@@ -186,6 +188,8 @@ class LatentNormal(Factor[State, Array]):
         layout, x = self.layout, self.design(given)
         if self.collapsed is None:
             self.collapsed = worth_collapsing(self.updated, x)
+            if self.has_constraints:
+                self._levers = find_levers(layout, x, self._constrained.rows)
         # These slopes give each latent roughly a logistic distribution.
         slopes = (layout.segments[:, 0] + 0.01) / (layout.segments[:, 2] + 0.01)
         bends = np.diff(np.log(slopes))[self.free["bend"]] * rng.uniform(0.5, 1)
@@ -291,8 +295,12 @@ class LatentNormal(Factor[State, Array]):
         np.copyto(state.z, moved.z, where=rows[:, None])
         np.copyto(state.regressors, moved.regressors, where=rows[:, None])
 
-    def constrained_move(self, state: State) -> ConstrainedMove:
-        return ConstrainedMove(self._constrained, state)
+    def constrained_move(
+        self, state: State, rng: np.random.Generator, *, parameters: bool
+    ) -> ConstrainedMove:
+        levers = self._levers if parameters else []
+        lever = levers[rng.integers(len(levers))] if levers else None
+        return ConstrainedMove(self._constrained, state, lever)
 
     def complete(self, state: State, rng: np.random.Generator) -> Array:
         return self.to_working(_cells.simulate(self.layout, state, self._summed_out, rng), state)

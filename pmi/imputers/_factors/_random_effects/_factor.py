@@ -134,10 +134,12 @@ class TwoLevel(Factor[States, Completion]):
         self.upper.update(upper, rng, parameters=parameters, variance_scale=scales)
         return state
 
-    def constrained_move(self, state: States) -> ConstrainedMove:
+    def constrained_move(
+        self, state: States, rng: np.random.Generator, *, parameters: bool
+    ) -> ConstrainedMove:
         assert self.rows is not None
         assert state[0] is not None
-        return self.rows.constrained_move(state[0])
+        return self.rows.constrained_move(state[0], rng, parameters=False)
 
     def complete(self, state: States, rng: np.random.Generator) -> Completion:
         rows, upper = state
