@@ -4,7 +4,7 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -21,15 +21,20 @@ def runs(default: int) -> int:
 
 def replicate(one: Replication, count: int, seed: int) -> pd.DataFrame:
     """A row for each replication. The rows do not depend on the number of processes."""
-    seeds = np.random.SeedSequence(seed).spawn(count)
+    generators = np.random.default_rng(seed).spawn(count)
+    return pd.DataFrame(in_parallel(one, [(rng,) for rng in generators], chunk=10))
+
+
+def in_parallel[T](function: Callable[..., T], calls: Iterable[tuple], chunk: int = 1) -> list[T]:
+    """Call a function with each tuple of arguments, without its warnings."""
     with ProcessPoolExecutor(int(os.environ.get("JOBS", os.cpu_count() or 1))) as pool:
-        return pd.DataFrame(pool.map(functools.partial(_run, one), seeds, chunksize=10))
+        return list(pool.map(functools.partial(_run, function), calls, chunksize=chunk))
 
 
-def _run(one: Replication, seed: np.random.SeedSequence) -> Mapping[str, float]:
+def _run[T](function: Callable[..., T], arguments: tuple) -> T:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return one(np.random.default_rng(seed))
+        return function(*arguments)
 
 
 def binomial_band(rate: float, count: int, confidence: float = 0.95) -> str:

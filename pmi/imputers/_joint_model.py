@@ -40,7 +40,8 @@ type PerFactor = list[Any]
 _METROPOLIS_SETTLING = (150, 15)
 _IMPORTANCE_DRAWS = 100
 _PROPOSALS = 30
-_REDRAWS = 200
+# Without constraints, and with them, when a sweep costs far more.
+_FRUITLESS_REDRAWS = (30, 5)
 
 
 def _bind(
@@ -291,9 +292,12 @@ class JointModel:
             return cells
         states = copy.deepcopy(states)
         rows = {name: np.flatnonzero(self.table[name].isna()[self._first_row :]) for name in cells}
-        for _ in range(_REDRAWS):
+        counts: list[int] = []
+        patience = _FRUITLESS_REDRAWS[bool(self._constraints.cells)]
+        while True:
             too_low = np.concatenate([rows[n][cells[n] < least] for n, least in floors.items()])
-            if not len(too_low):
+            counts.append(len(too_low))
+            if not len(too_low) or counts.count(len(too_low)) > patience:
                 break
             self.sweep(states, rng, parameters=False)
             for name, again in self.cells(self.complete(states, rng)).items():

@@ -1,5 +1,7 @@
 import json
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import pmi
@@ -121,3 +123,21 @@ def test_where_leaves_cells_missing(run):
     table.assign(y=table.y.mask(table.index.isin([0, 1, 9]))).to_csv("t.csv", index=False)
     assert run("impute", "t.csv", "-o", "imp.nc", "-m", 2, "--where", "y=asked")[0] == 0
     assert pmi.load("imp.nc")[0].y.isna().sum() == 2
+
+
+def test_a_table_s_logic_is_given_by_options(run):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.lognormal(size=(120, 3)), columns=["a", "crp", "amount"])
+    table = table.assign(arm=["p", "q"] * 60, asked=rng.random(120) < 0.6)
+    table.loc[~table.asked | (table.index < 10), "amount"] = np.nan
+    table.assign(crp=table.crp.mask(table.crp < 0.4)).to_csv("logic.csv", index=False)
+    options = ("--derived", "both=a + crp", "--applies", "amount=asked", "--otherwise", "amount=0")
+    options += ("--censored", "crp=0:0.4", "--by", "arm", "--no-detect", "-m", 2, "--seed", 1)
+    assert run("impute", "logic.csv", "-o", "logic.nc", *options)[0] == 0
+    frame = pmi.load("logic.nc")[0]
+    np.testing.assert_allclose(frame.both, frame.a + frame.crp)
+    assert ((frame.amount > 0) == table.asked).all()
+    assert ((frame.crp <= 0.4) == (table.crp < 0.4)).all()
+    status, _, error = run("impute", "logic.csv", "-o", "other.nc", "--censored", "crp=0.4")
+    assert status != 0
+    assert "COLUMN=LOW:HIGH" in error

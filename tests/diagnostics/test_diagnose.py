@@ -34,7 +34,7 @@ def test_a_congenial_imputer_passes_every_check(sound):
     rows = sound.summary()
     assert list(rows)[:5] == ["check", "target", "value", "status", "advice"]
     assert (sound.status, sound.not_checked, set(rows.status)) == ("pass", {}, {"pass"})
-    assert rows.check.nunique() == 10
+    assert rows.check.nunique() == 11
     assert list(sound.variance.index) == ["Intercept", "x", "z"]
     assert "missing at random" in repr(sound)
     json.dumps(sound.to_dict(), allow_nan=False)

@@ -117,6 +117,30 @@ def two_levels():
     return finished(*plan_for(columns, cluster="g", slopes={"y": ["x", "change"]}))
 
 
+def constrained(expression, columns, **options):
+    """A derived column is known where its sources are not. The first row has high leverage."""
+
+    def case():
+        table = population()[columns]
+        table.loc[:1, ["normal", "y"]] = np.nan
+        choice = Choice(
+            pmi.imputers.Latent(), table, derived={"total": expression}, detect=False, **options
+        )
+        plan, rows, _ = finished(choice.plan(choice.table)[0], table)
+        rows = rows.assign(x=rows.x.mask(rows.index == 0, 8), total=rows.eval(expression))
+        holes = pd.DataFrame(False, rows.index, rows.columns)
+        holes.loc[:5, ["normal", "y"]] = holes.loc[5, "total"] = True
+        return plan, rows, holes
+
+    return case
+
+
+CONSTRAINED = {
+    "a sum": constrained("normal + 2 * y", ["x", "normal", "y"]),
+    "a curve that an outcome reads": constrained(
+        "normal + y + y**3", ["x", "normal", "y", "flag"], analysis="flag ~ y", family="binomial"
+    ),
+}
 CASES = {
     "by latents": by_latents,
     "by values": by_values,

@@ -170,7 +170,7 @@ def test_mixed_covariates_transforms_and_offsets_and_a_saved_model(tmp_path):
         ({"analysis": "y ~ log(x)"}, "undefined at some observed"),
         ({"analysis": "y ~ x", "family": "binomial"}, "needs two levels"),
         ({"analysis": "y ~ x", "family": "poisson"}, "rules out"),
-        ({"analysis": "y ~ x", "family": "cox"}, "not known"),
+        ({"analysis": "y ~ x", "family": "cox"}, "takes no Cox model"),
         ({"analysis": "y ~ x", "model": pmi.imputers.Normal()}, "only be a Latent"),
         ({"family": "poisson"}, "Give analysis="),
     ],

@@ -9,12 +9,13 @@ from scipy import stats
 from pmi.imputers._factors._latent_normal import _density, _pymc
 from pmi.imputers._factors._latent_normal._factor import LatentNormal
 from pmi.imputers._factors._latent_normal._layout import INTERVAL, MISSING
+from pmi.imputers._factors._latent_normal._levers import find_levers
 from pmi.imputers._factors._latent_normal._normal_draws import draw_truncated, reflect_truncated
 from pmi.imputers._factors._outcome import Outcome
 from pmi.imputers._factors._random_effects._factor import TwoLevel
 from pmi.imputers._families import _gaussian
 from pmi.imputers._joint_model import JointModel
-from tests.imputers.small_models import CASES
+from tests.imputers.small_models import CASES, CONSTRAINED
 
 REPLICATIONS = 1000
 PREFIXES = ("", "covariate_", "auxiliary_")
@@ -53,17 +54,14 @@ def features(draw, completions):
     return np.concatenate([squashed, squashed**2, cells, cells**2, mixed])
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "leaves alone"])
+@pytest.mark.parametrize("name", [n for n in CASES | CONSTRAINED if n != "leaves alone"])
 def test_sweeps_leave_the_joint_distribution_of_parameters_and_data_unchanged(name):
     """Geweke's (2004) test, on independent replications."""
-    plan, rows, holes = CASES[name]()
-    template, rng, changes, moves = (
-        JointModel(plan, rows.mask(holes)),
-        np.random.default_rng(0),
-        [],
-        [],
-    )
-    for number, draw in enumerate(prior_draws(template, REPLICATIONS)):
+    plan, rows, holes = (CASES | CONSTRAINED)[name]()
+    template, rng = JointModel(plan, rows.mask(holes)), np.random.default_rng(0)
+    changes, moves = [], []
+    count = REPLICATIONS // 3 if name in CONSTRAINED else REPLICATIONS
+    for number, draw in enumerate(prior_draws(template, count)):
         completions, table = template.simulate(draw, rng)
         model = JointModel(plan, table.mask(holes))
         for block in blocks(model):
@@ -71,6 +69,9 @@ def test_sweeps_leave_the_joint_distribution_of_parameters_and_data_unchanged(na
             firsts = np.flatnonzero(~layout.leaves | (layout.start == np.arange(block.q)))
             block.collapsed = firsts[(rng.random(len(firsts)) < 0.5) & (name != "two levels")]
             block.updated = block.updated._replace(block_size=2 if number % 2 else 99)
+        if name == "a sum":
+            block._levers = find_levers(layout, block.design(table), model._constraints.rows)
+            assert len(block._levers) == 1
         states = model.state_at(draw, completions, rng)
         for _ in range(5):
             model.sweep(states, rng)

@@ -92,10 +92,9 @@ def test_a_clusters_column_gets_one_value_which_is_the_known_one_if_there_is_one
 
 def test_new_rows_join_their_clusters_also_after_saving(imp, tmp_path):
     table = schools()
-    new = imp.original.assign(y=np.nan, x=table.x).iloc[:100]
     imp.save(tmp_path / "imp.nc")
-    with pytest.raises(pmi.PmiError, match="'y' was complete"):
-        pmi.impute_new(imp, new)
+    with pytest.raises(pmi.PmiError, match="'z' was complete"):
+        pmi.impute_new(imp, imp.original.assign(z=np.nan).iloc[:100])
     new = imp.original.iloc[:100].assign(x=np.nan)
     live, loaded = (pmi.impute_new(i, new, rng=2) for i in (imp, pmi.load(tmp_path / "imp.nc")))
     pd.testing.assert_frame_equal(live.to_long(), loaded.to_long(), check_exact=True)
@@ -144,7 +143,11 @@ def test_column_options_apply_at_both_levels_and_few_clusters_warn():
         ({}, {"analysis": "y ~ z + (I(z**2) | school)"}, "must be on a column"),
         ({}, {"analysis": "y ~ x + (1 | w)", "cluster": "school"}, "does not group by"),
         ({"school": lambda d: d.school.mask(d.z > 2)}, {"cluster": "school"}, "is missing in"),
-        ({"x": lambda d: d.w.mask(d.z > 2)}, {"cluster": "school"}, "known from another row"),
+        (
+            {"x": lambda d: d.w.mask(d.z > 2) ** 3 + d.w},
+            {"cluster": "school"},
+            "known from another",
+        ),
     ],
 )
 def test_refusals(change, options, message):

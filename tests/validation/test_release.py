@@ -20,7 +20,7 @@ def test_a_sound_file_passes(imp, tmp_path):
     found = pmi.check_release(
         tmp_path / "imp.nc", original=tmp_path / "data.csv", bounds={"y": (-9, 9)}
     )
-    assert (found.status, found.summary().check.nunique()) == ("pass", 7)
+    assert (found.status, found.summary().check.nunique()) == ("pass", 8)
 
 
 def test_a_file_from_mice_cannot_show_its_convergence():

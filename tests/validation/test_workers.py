@@ -78,8 +78,8 @@ def test_a_device_runs_on_the_workers_once_for_each_stack():
             pmi.pool(imp, lambda d: 1 / 0, executor=threads)
         with pytest.raises(pmi.PmiError, match="apply to a function"):
             pmi.pool(imp, "y ~ x", executor=threads)
-    # The other 4 tables, the 5 stacks that lack one, the 10 pairs and the whole; then 5 fits.
-    assert len(threads_used) == 20 + 5
+    # Of the 21 stacks, the checks of the device evaluate 3 here. Then come 5 fits.
+    assert len(threads_used) == 18 + 5
     with pytest.raises(pmi.PmiError, match="could not finish"):
         pmi.pool(imp, slope, executor=threads)
 

@@ -102,23 +102,32 @@ def confirmed(relation: Relation, observed: Observed) -> Relation | None:
     richest = max(entropy(values[name]) for name in relation.sources)
     by_row = min(entropy(own), richest, math.log(spread(own) / blur))
     is_certain = (len(rows) - len(names)) * by_row > observed.needed_evidence
-    return found if is_certain and _gives_likely_sources(found, observed) else None
+    return found if is_certain and _implies_likely_values(found, observed) else None
 
 
-def _gives_likely_sources(relation: Relation, observed: Observed) -> bool:
+def _implies_likely_values(relation: Relation, observed: Observed) -> bool:
     """A sum or a mean of just the items that were answered implies absurd values for the rest."""
-    for name in observed.incomplete.intersection(relation.sources):
-        rows = np.flatnonzero(_solving.lone_unknown(relation, name, observed.values))
-        if not len(rows):
+    values = observed.values
+    for name in observed.incomplete.intersection([relation.column, *relation.sources]):
+        if name == relation.column:
+            implied = relation.rounded(
+                _solving.at_rows(values, relation.sources, ~observed.seen[name])
+            )
+        elif len(rows := np.flatnonzero(_solving.lone_unknown(relation, name, values))):
+            implied = _solving.only_roots(relation, name, values, rows)
+        else:
             continue
-        roots = _solving.only_roots(relation, name, observed.values, rows)
-        roots, seen = roots[~np.isnan(roots)], observed.values[name][observed.seen[name]]
-        low, high = seen.min(), seen.max()
-        room = 0.0 if len(observed.distinct(name)) <= FEW_VALUES else high - low
-        is_unlikely = (roots < low - room) | (roots > high + room) | ((roots < 0) & (low >= 0))
-        if grid := observed.grid(name):
-            is_unlikely |= np.abs(grid.nearest(roots) - roots) > 0.1 * grid.step
-        is_all_zero = not roots.any() and np.mean(seen == 0) ** len(roots) < 1e-3
-        if len(roots) and (is_all_zero or is_unlikely.mean() > 0.2):
+        if len(implied := implied[~np.isnan(implied)]) and _is_unlikely(implied, name, observed):
             return False
     return True
+
+
+def _is_unlikely(implied: Array, name: Hashable, observed: Observed) -> bool:
+    seen = observed.values[name][observed.seen[name]]
+    low, high = seen.min(), seen.max()
+    room = 0.0 if len(observed.distinct(name)) <= FEW_VALUES else high - low
+    is_odd = (implied < low - room) | (implied > high + room) | ((implied < 0) & (low >= 0))
+    if grid := observed.grid(name):
+        is_odd |= np.abs(grid.nearest(implied) - implied) > 0.1 * grid.step
+    is_all_zero = not implied.any() and np.mean(seen == 0) ** len(implied) < 1e-3
+    return bool(is_all_zero or is_odd.mean() > 0.2)

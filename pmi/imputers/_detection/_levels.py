@@ -8,13 +8,12 @@ import pandas as pd
 
 from pmi._typing import Array
 from pmi.imputers._detection._evidence import Observed, entropy
-from pmi.imputers._logic._deduction import FEW_VALUES
 from pmi.imputers._logic._relations import Cut, Recoding, Relation
 
 _MOST_LEVELS = 50
 _MOST_BANDS = 20
 _FEWEST_ROWS = 20
-_FEW_HOLES = 4
+_REPEATS = 3
 
 
 def candidates(
@@ -70,13 +69,11 @@ def function_of(column: Hashable, source: Hashable, observed: Observed) -> Relat
         evidence = surprises[codes].sum() - len(changes) * math.log(len(levels) * len(results))
         if evidence < observed.needed_evidence or len(results) > _MOST_BANDS:
             return None
-        # Among a few values, one that is never seen with the column may be a level of its own.
-        if len(levels) < len(observed.distinct(source)) <= FEW_VALUES:
-            return None
-        # Nor is a cut of any use if most of the column's holes lie in the gaps that it may be in.
-        holes = observed.values[source][~observed.seen[column], None]
-        in_gaps = ((holes > levels[changes]) & (holes < levels[changes + 1])).any(axis=1)
-        if in_gaps.sum() > max(len(holes) / 2, _FEW_HOLES):
+        # If most holes lie at values that repeat, and that are never seen with the column, those
+        # may be levels of their own.
+        holes = observed.values[source][~observed.seen[column] & observed.seen[source]]
+        unseen = holes[~np.isin(holes, levels)]
+        if len(unseen) > max(len(holes) / 2, _REPEATS * len(np.unique(unseen))):
             return None
         return Cut(
             column=column,

@@ -151,7 +151,9 @@ def sums(names: list[Hashable], observed: Observed, preference: Preference) -> I
         is_total = np.array([(signs == sign).sum() == 1 for sign in signs])
         is_rest = np.zeros(len(parts), bool)
         if is_total.sum() == 1:
-            is_rest[:] = [_is_remainder(n, parts, parts[is_total.argmax()], observed) for n in parts]
+            is_rest[:] = [
+                _is_remainder(n, parts, parts[is_total.argmax()], observed) for n in parts
+            ]
         # Of shares that sum to a constant, the largest is the least likely to fall below zero.
         sizes = np.abs(weights * np.nanmean(matrix[:, columns], axis=0)) * (
             abs(signs.sum()) == len(signs)
