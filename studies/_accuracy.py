@@ -21,5 +21,7 @@ def show_accuracy(name: str, rows: pd.DataFrame) -> None:
     means = rows.mean()
     means.index = pd.MultiIndex.from_tuples(means.index)
     table = {"bias / SE": means["error"] / means["std_error"], "coverage": means["coverage"]}
+    if "linear" in means:
+        table["SE / linear model's"] = means["std_error"] / means["linear"]
     title = f"{name}: {len(rows)} data sets; binomial band {binomial_band(0.95, len(rows))}"
     show(title, pd.DataFrame(table).T)

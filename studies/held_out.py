@@ -21,7 +21,9 @@ TABLES = """
     palmerpenguins/penguins carData/Chile carData/UN98 Stat2Data/Hawks wooldridge/bwght2
     HSAUR/BtheB DAAG/socsupport
 """.split()  # noqa: SIM905
-ROWS, M = 1000, 5
+ROWS = 1000
+# The score's mean does not depend on m, so the slower imputers make fewer.
+M, PEERS_M = 20, 5
 MOST_LEVELS = 20
 
 
@@ -66,8 +68,8 @@ def one(imputer: str, name: str, seed: int, **options) -> float:
     if imputer == "pmi":
         return score(table, deleted, list(pmi.impute(given, m=M, rng=seed, **options)))
     if imputer == "miceforest":
-        return score(table, deleted, by_miceforest(given, M))
-    return score(table, deleted, by_mice([given], M, imputer)[0])
+        return score(table, deleted, by_miceforest(given, PEERS_M))
+    return score(table, deleted, by_mice([given], PEERS_M, imputer)[0])
 
 
 def main() -> None:

@@ -54,6 +54,8 @@ SCENARIOS: dict[str, tuple[Generator, str, str, str]] = {
     "categories": (categories, "b", "y ~ x * b", "binomial"),
     "skewed and linear": (skewed_and_linear, "u", "u ~ x + y", "gaussian"),
 }
+# Here the intervals are also compared with those of `curves=False`.
+LINEAR = ("mixed types", "skewed")
 
 
 def one(name: str, truth: pd.Series, rng: np.random.Generator) -> dict[tuple[str, str], float]:
@@ -65,7 +67,12 @@ def one(name: str, truth: pd.Series, rng: np.random.Generator) -> dict[tuple[str
     for column in columns:
         table.loc[rng.random(N) < chance, column] = np.nan
     imp = pmi.impute(table, m=M, rng=rng, progress=False)
-    return against(truth, pmi.pool(imp, formula, family=family))
+    found = against(truth, pmi.pool(imp, formula, family=family))
+    if name in LINEAR:
+        linear = pmi.impute(table, curves=False, m=M, rng=rng, progress=False)
+        errors = pmi.pool(linear, formula, family=family).summary().std_error
+        found |= {("linear", term): error for term, error in errors.items()}
+    return found
 
 
 def main() -> None:

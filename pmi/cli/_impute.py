@@ -62,6 +62,11 @@ def impute(
         bool | None,
         typer.Option(help="Find and keep relations among the columns.", show_default=False),
     ] = None,
+    curves: Annotated[bool, typer.Option(help="Learn curves and two-way interactions.")] = True,
+    predictors: Annotated[
+        list[str] | None,
+        typer.Option(help="COLUMN=A,B: the only columns that predict it. Repeatable."),
+    ] = None,
     model: Annotated[
         str,
         typer.Option(
@@ -85,7 +90,10 @@ def impute(
         str, typer.Option(help="What the chains are checked on: imputations, or parameters.")
     ] = "imputations",
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
-    cores: Annotated[int, typer.Option(help="Cores to run the chains on.")] = 1,
+    cores: Annotated[
+        int | None,
+        typer.Option(help="Cores to run the chains on. Default: 1, or more for a large table."),
+    ] = None,
     max_sweeps: Annotated[
         int | None,
         typer.Option(
@@ -128,6 +136,8 @@ def impute(
             censored=_logic.read_censored(censored, table) or None,
             by=by,
             detect=detect,
+            curves=curves,
+            predictors=_logic.read_lists(predictors, "--predictors") or None,
             m=m,
             rng=seed,
             exclude=exclude or (),

@@ -1,5 +1,6 @@
-"""The options of `pmi impute` that describe a table's logic, from their text."""
+"""The options of `pmi impute` that say something of each of some columns, from their text."""
 
+import csv
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,12 @@ def pairs(texts: list[str] | None, option: str) -> dict[Hashable, Any]:
             raise PmiError(f"{option} takes a column, '=', and what it is given, not {text!r}.")
         found[column.strip()] = value.strip()
     return found
+
+
+def read_lists(texts: list[str] | None, option: str) -> dict[Hashable, Any]:
+    """A name that has a comma goes between double quotes, as in a CSV file."""
+    lists = pairs(texts, option).items()
+    return {column: next(csv.reader([text], skipinitialspace=True)) for column, text in lists}
 
 
 def read_masks(texts: list[str] | None, table: "pd.DataFrame") -> dict[Hashable, Any]:

@@ -15,6 +15,10 @@ type Term = tuple[Hashable, ...]
 """The columns whose product a term is."""
 
 
+# The fields of `Declared` that a record has only if they hold something.
+_OPTIONAL = ("computed", "tied", "unlinked")
+
+
 @dataclass(frozen=True)
 class Specification:
     """The imputer's name and the options that it was given."""
@@ -59,6 +63,9 @@ class Declared:
     tied: Sequence[Hashable] = ()
     """Columns of the table's logic, whose imputed cells need not resemble the observed ones."""
 
+    unlinked: Sequence[Term] = ()
+    """Pairs of columns that no regression joins, by the user's choice."""
+
     def as_text(self) -> "Declared":
         """Name each column as a formula does."""
 
@@ -72,6 +79,7 @@ class Declared:
             {str(name): texts(terms) for name, terms in self.by_response.items()},
             list(map(str, self.computed)),
             list(map(str, self.tied)),
+            texts(self.unlinked),
         )
 
 
@@ -153,7 +161,7 @@ class Provenance:
                 record[one.name] = {"name": value.name, **value.options}
             elif isinstance(value, Declared | Convergence):
                 fields = dataclasses.asdict(value).items()
-                record[one.name] = {k: v for k, v in fields if v or k not in ("computed", "tied")}
+                record[one.name] = {k: v for k, v in fields if v or k not in _OPTIONAL}
             elif (one.name == "seed" and (value is not None or self.imputer)) or (
                 value and one.name not in ("draws", "live")
             ):

@@ -42,6 +42,8 @@ class Choice:
         censored: Mapping[Hashable, Any] | None = None,
         by: Hashable = None,
         detect: bool | None = None,
+        curves: bool = True,
+        predictors: Mapping[Hashable, Any] | None = None,
     ) -> None:
         self.table, self._logic = read_logic(check_table(table), derived, applies, censored)
         table = self.table
@@ -59,16 +61,26 @@ class Choice:
 
         self._is_default = model is None
         self._model = model or Latent()
-        for option, value in {"clusters": cluster, "analysis=": formula, "bounds=": bounds}.items():
+        options = {"clusters": cluster, "analysis=": formula, "bounds=": bounds}
+        for option, value in (options | {"predictors=": predictors}).items():
             if value is not None and not isinstance(self._model, Latent):
                 raise PmiError(
                     f"With {option}, model can only be a Latent(), which describes the columns."
                 )
         if isinstance(self._model, Latent) and bounds is not None:
-            given = Latent(bounds=bounds).bounds
-            if twice := [name for name in given if name in self._model.bounds]:
+            own = Latent(bounds=bounds).bounds
+            if twice := [name for name in own if name in self._model.bounds]:
                 raise PmiError(f"The model has bounds for {listing(twice)} too. Give them once.")
-            self._model = dataclasses.replace(self._model, bounds={**self._model.bounds, **given})
+            self._model = dataclasses.replace(self._model, bounds={**self._model.bounds, **own})
+        if isinstance(self._model, Latent):
+            given: dict[str, Any] = {
+                "curves": self._model.curves and curves,
+                "predictors": self._model.predictors,
+            }
+            given |= {} if predictors is None else {"predictors": predictors}
+            self._model = dataclasses.replace(self._model, **given)
+            if self._model.predictors and formula:
+                raise PmiError("analysis= decides the predictors. Remove predictors=, or exclude=.")
         if cluster is not None:
             slopes = () if slopes is None else slopes
             self._model = Multilevel(cluster, slopes=slopes, **vars(self._model))
@@ -116,13 +128,13 @@ class Choice:
             model._request() if isinstance(model, Latent) else Request(),
             **self._analysis,
             by=self._by,
-            or_simpler=self._is_default,
+            or_simpler=self._is_default and not getattr(model, "predictors", None),
             left={name: ~mask for name, mask in (wanted or {}).items() if name in table},
         )
         derived = {relation.column for relation in self._logic.relations}
         if named := [name for name in request.named_columns if name in derived]:
             raise PmiError(
-                f"{listing(named)} is derived, and so takes no bounds, transform or slopes. Give "
+                f"{listing(named)} is derived, and so takes no option of a model. Give "
                 "those to its sources."
             )
         logic, sentences = complete_logic(self._logic, table, request, self._detect)

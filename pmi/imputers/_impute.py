@@ -54,7 +54,7 @@ class Run:
     seed: int
     convergence: str
     chains: int
-    cores: int
+    cores: int | None
     max_sweeps: int | None
     progress: bool | None
 
@@ -73,13 +73,15 @@ def impute(
     censored: Mapping[Hashable, tuple[Any, Any]] | None = None,
     by: Hashable = None,
     detect: bool | None = None,
+    curves: bool = True,
+    predictors: Mapping[Hashable, Iterable[Hashable]] | None = None,
     m: int = 20,
     rng: Seed = None,
     exclude: Iterable[Hashable] | Hashable = None,
     where: Where = None,
     convergence: str = "imputations",
     chains: int = 4,
-    cores: int = 1,
+    cores: int | None = None,
     max_sweeps: int | None = None,
     progress: bool | None = None,
 ) -> Imputations:
@@ -121,6 +123,11 @@ def impute(
     detect
         Whether to look for columns that follow from others in all observed rows, and to keep those
         relations. The default is to look, unless `model` is `Normal()` or `Categorical()`.
+    curves
+        Whether the default model learns curves and two-way interactions. The printed result names
+        them. With False, its regressions are linear.
+    predictors
+        By incomplete column, the only columns that predict it, as for `pmi.imputers.Latent`.
     m
         The number of imputations.
     rng
@@ -136,7 +143,8 @@ def impute(
         it to study the posterior itself. NUTS and `Categorical` always check the parameters.
     chains, cores, max_sweeps
         The number of chains, of cores to run them on, and the most sweeps of each chain.
-        The imputations do not depend on `cores`. `max_sweeps` is by default 16,000, or as few as
+        By default a large table gets a core for each chain, if there are so many. The imputations
+        do not depend on `cores`. `max_sweeps` is by default 16,000, or as few as
         400 on a table so large that more would take hours.
     progress
         Whether to show a progress bar with the time left. The default is to show one on a terminal.
@@ -160,7 +168,7 @@ def impute(
         seed=resolve_seed(rng),
         convergence=convergence,
         chains=check_count("chains", chains, 2),
-        cores=check_count("cores", cores, 1),
+        cores=None if cores is None else check_count("cores", cores, 1),
         max_sweeps=None if max_sweeps is None else check_count("max_sweeps", max_sweeps, 100),
         progress=progress,
     )
@@ -172,6 +180,7 @@ def impute(
             f"pm.Model from the table, not {model!r}."
         )
     logic: dict[str, Any] = {"derived": derived, "applies": applies, "censored": censored, "by": by}
+    logic |= {"predictors": predictors}
     if isinstance(model, Custom):
         options = {"analysis": analysis, "family": family, "cluster": cluster, "slopes": slopes}
         options |= {"bounds": bounds, **logic, "detect": detect or None}
@@ -184,7 +193,16 @@ def impute(
         identifiers = tuple(modelled)
     else:
         choice = Choice(
-            model, table, analysis, family, cluster, slopes, bounds, **logic, detect=detect
+            model,
+            table,
+            analysis,
+            family,
+            cluster,
+            slopes,
+            bounds,
+            **logic,
+            detect=detect,
+            curves=curves,
         )
         table, identifiers = choice.table, choice.identifiers
         modelled = choice.modelled(exclude)
@@ -217,7 +235,7 @@ def _with_own_model(
         run.m,
         chain_rng,
         chains=run.chains,
-        cores=run.cores,
+        cores=run.cores or 1,
         max_sweeps=run.max_sweeps or default_max_sweeps(),
         progress=run.progress,
     )
@@ -263,7 +281,9 @@ def with_plan(
     if isinstance(first := plan.factors[0], NormalPlan) and first.sampler == "nuts":
         from pmi.imputers._sampler._nuts import Nuts
 
-        sampled = _stopping.sample(Nuts(model, run.chains, run.cores, chain_rng), advice, *settings)
+        sampled = _stopping.sample(
+            Nuts(model, run.chains, run.cores or 1, chain_rng), advice, *settings
+        )
         draw = from_posterior(model, sampled.posterior, cell_rng)
     else:
         chains = _chains.Chains(model, run.chains, run.cores, run.m, run.convergence, chain_rng)

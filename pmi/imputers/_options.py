@@ -146,6 +146,11 @@ class Latent(Imputer):
         By column, (low, high), with None for no bound. A value at a bound counts as censored
         there, and imputations beyond it take its value. They replace the limits that the observed
         values suggest, so (None, None) lifts those.
+    curves
+        Whether to learn curves and two-way interactions. With False, every regression is linear.
+    predictors
+        By incomplete column, the only columns that predict it. In a joint model a link runs both
+        ways, so it predicts no other column either, unless that one names it.
 
     Examples
     --------
@@ -159,15 +164,21 @@ class Latent(Imputer):
     copula: bool | Sequence[Hashable] | None = None
     transform: Mapping[Hashable, str] = field(default_factory=dict)
     bounds: Mapping[Hashable, tuple[float | None, float | None]] = field(default_factory=dict)
+    curves: bool = True
+    predictors: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for option in ("transform", "bounds"):
+        for option in ("transform", "bounds", "predictors"):
             if not isinstance(getattr(self, option), Mapping):
                 raise PmiError(f"{option} must be a dict by column name. See help(Latent).")
         for name in self.transform.values():
             check_choice("transform", name, TRANSFORMS)
         if not isinstance(self.copula, bool | None):
             object.__setattr__(self, "copula", tuple(as_labels(self.copula)))
+        if not isinstance(self.curves, bool):
+            raise PmiError(f"curves must be True or False, not {self.curves!r}.")
+        named = {name: tuple(as_labels(own)) for name, own in self.predictors.items()}
+        object.__setattr__(self, "predictors", named)
         object.__setattr__(self, "transform", dict(self.transform))
         object.__setattr__(self, "bounds", {n: read_bounds(n, b) for n, b in self.bounds.items()})
 
@@ -183,7 +194,8 @@ class Latent(Imputer):
     def _options(self) -> dict[str, Any]:
         # As pairs, because a JSON object's keys could not hold a column labelled by a number.
         pairs = {name: list(getattr(self, name).items()) for name in ("transform", "bounds")}
-        return {"copula": self.copula, **pairs}
+        pairs |= {"predictors": list(self.predictors.items())} if self.predictors else {}
+        return {"copula": self.copula, **pairs} | ({} if self.curves else {"curves": False})
 
 
 @dataclass(frozen=True)
@@ -220,6 +232,8 @@ class Multilevel(Latent):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.predictors:
+            raise PmiError("predictors= does not apply to clustered rows. Remove it, or exclude=.")
         if self.cluster is None or not isinstance(self.cluster, Hashable):
             raise PmiError(
                 f"cluster must name one column, not {self.cluster!r}. Crossed or nested clusters "

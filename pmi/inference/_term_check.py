@@ -101,7 +101,7 @@ class _Comparison:
         own = [t for name in self._responses for t in declared.by_response.get(name, ())]
         self._products = [collections.Counter(term) for term in (*declared.terms, *own)]
         self._curved, self._derived = declared.curved, derived_columns(contents, parts)
-        self._computed = declared.computed
+        self._computed, self._unlinked = declared.computed, list(map(set, declared.unlinked))
         self._known = {name for term in self._products for name in term} | {self._cluster}
         self._imputed = {str(name) for name in contents.cells}
         n = len(contents.table)
@@ -119,6 +119,9 @@ class _Comparison:
             elif absent or set(part.columns) & set(self._derived):
                 yield from (self._of_absent(part, name) for name in absent if name not in reported)
                 reported.update(absent)
+            elif part.role == "term" and (pairs := self._pairs_apart(part)):
+                evidence = f"predictors= keeps {listing(pairs[0])} apart, which biases their link."
+                yield Gap(part.text, True, evidence, "biased", "Name the one among the other's.")
             elif part.role == "slope":
                 yield from self._of_slope(part)
             elif part.role != "weights" and not self._holds(part):
@@ -129,6 +132,10 @@ class _Comparison:
                     "along a line, so that term is biased toward zero."
                 )
                 yield Gap(part.text, False, evidence, "biased", self._remedy)
+
+    def _pairs_apart(self, part: Part) -> list[tuple[str, str]]:
+        pairs = ((response, name) for response in self._responses for name in part.columns)
+        return [pair for pair in pairs if set(pair) in self._unlinked]
 
     def _of_absent(self, part: Part, name: str) -> Gap:
         role = {"response": "response", "weights": "weights"}.get(part.role, "predictor")

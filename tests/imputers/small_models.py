@@ -11,6 +11,7 @@ from pmi.imputers._plan._margins import Numeric
 from pmi.imputers._plan._plan import LatentPlan, OutcomePlan, RegressionPrior, TwoLevelPlan
 from pmi.imputers._plan._predictors import Number
 from pmi.imputers._planning._priors import latent_plan
+from pmi.imputers._planning._regressors import Regressions
 
 ROWS = 12
 
@@ -57,7 +58,12 @@ def tamed(factor, left_out=None):
         for m in factor.margins
     ]
     priors = [
-        RegressionPrior(0.5 * bool(p.variance_scale), 0.7 * bool(p.shrinkage), p.left_out)
+        RegressionPrior(
+            0.5 * bool(p.variance_scale),
+            0.7 * bool(p.shrinkage),
+            p.left_out,
+            tuple((k, 0.4) for k, _ in p.nonlinear),
+        )
         for p in factor.priors
     ]
     for j, regressors in (left_out or {}).items():
@@ -84,7 +90,7 @@ def by_latents():
     """Every column predicts through its latents, as in format 1 and with clusters."""
     plan, table = plan_for(["x", "flag", "change", "word", "rating", "normal"])
     margins, predictors = plan.factors[0].margins, [Number("x", 0.0, 1.0)]
-    block = latent_plan(margins, predictors, table, prune=False, shrink=False)
+    block = latent_plan(Regressions(margins, predictors, table), prune=False, shrink=False)
     return finished(plan, table, [tamed(block)])
 
 
@@ -97,6 +103,21 @@ def sparse():
     plan, table = plan_for(["x", "normal", "word", "y", "rating", "change"])
     left_out = {3: (2,), 4: (3, 4), 5: (2, 3, 4, 6)}
     return finished(plan, table, [tamed(plan.factors[0], left_out)])
+
+
+def with_terms():
+    """Curves and interactions of every kind of column, which the population is made to have."""
+    table = population(1500)[["x", "change", "normal", "word", "rating", "y", "flag"]]
+    is_b = table.word == "b"
+    table["normal"] += table.x**2 / 2 + table.x * table.change
+    table["y"] += np.abs(table.normal) + (table.rating - 2.5) ** 2 + is_b * table.normal
+    table["flag"] = 1.0 * (table.flag + table.y * (table.rating - 2.5) / 3 > 0.5)
+    for j, name in enumerate(table.columns[1:]):
+        table[name] = table[name].mask(table.index < j + 1)
+    plan, _ = Choice(pmi.imputers.Latent(), table).plan(table)
+    names = {term.name for term in plan.factors[0].terms}
+    assert {"x:change", "curve 1(normal)", "curve 1(rating)", "normal:word[c]", "rating:y"} <= names
+    return finished(plan, table)
 
 
 def leaves_alone():
@@ -145,6 +166,7 @@ CASES = {
     "by latents": by_latents,
     "by values": by_values,
     "sparse": sparse,
+    "with terms": with_terms,
     "leaves alone": leaves_alone,
     "gaussian": outcome("gaussian", "y"),
     "binomial": outcome("binomial", "flag"),

@@ -9,7 +9,7 @@ import pandas as pd
 from pmi._typing import Array
 from pmi.imputers._factors._factor import Columns, Evaluate, Factor, Tensors, Watched, log_ratio
 from pmi.imputers._plan._plan import OutcomePlan
-from pmi.imputers._plan._predictors import Given
+from pmi.imputers._plan._predictors import Given, design_names
 from pmi.imputers._protocol import Draw, Point
 
 
@@ -32,17 +32,23 @@ class Outcome(Factor[State, Array]):
 
     def __init__(self, plan: OutcomePlan, table: pd.DataFrame, *, held: bool) -> None:
         self._family, self._terms, self._coef_sd = plan.family, plan.terms, np.array(plan.coef_sd)
+        self._curves = plan.curves
         self.columns, self.reads = plan.family.columns, plan.terms.columns
         self._y = plan.family.working(table[plan.family.column])
         self._missing = np.isnan(self._y)
         self._counted = ~self._missing | held
         self._held = held
         self.dims = {"coef": ("term",)} | dict.fromkeys(plan.family.own_parameters, ("response",))
-        self.coords = {"term": plan.terms.names}
+        self.coords = {"term": [*plan.terms.names, *design_names(plan.curves)[1:]]}
         if plan.family.own_parameters:
             self.coords["response"] = plan.family.names
         own = [(str(plan.family.column), plan.family.column)]
         self.watched = [Watched.of([plan.terms], own, len(table))]
+
+    def _design(self, given: Given) -> tuple[Array, Array]:
+        """Return the matrix and the offset."""
+        x, offset = self._terms.with_offset(given)
+        return np.hstack([x, *(curve.matrix(given) for curve in self._curves)]), offset
 
     def _eta(self, state: State) -> Array:
         return self._family.eta(state.x, state.offset, state.parameters["coef"])
@@ -68,7 +74,7 @@ class Outcome(Factor[State, Array]):
 
     def state_at(self, draw: Draw, given: Given, near: Array | None) -> State:
         y = np.nan_to_num(self._y) if near is None else near.copy()
-        return State({name: draw[name] for name in self.dims}, *self._terms.with_offset(given), y)
+        return State({name: draw[name] for name in self.dims}, *self._design(given), y)
 
     def parameters(self, state: State) -> Point:
         return state.parameters
@@ -84,9 +90,7 @@ class Outcome(Factor[State, Array]):
 
     def follow(self, state: State, given: Given, rng: np.random.Generator) -> tuple[State, Array]:
         """A missing response is drawn again, so it counts only if a term is undefined."""
-        moved = self._redrawn(
-            State(state.parameters, *self._terms.with_offset(given), state.y), rng
-        )
+        moved = self._redrawn(State(state.parameters, *self._design(given), state.y), rng)
         with np.errstate(all="ignore"):
             new, old = (
                 np.where(self._missing, 0 * self._eta(one), self._log_density(one))
@@ -111,10 +115,11 @@ class Outcome(Factor[State, Array]):
         return y, {self._family.column: self._family.values(y)}
 
     def completed(self, state: State, rng: np.random.Generator) -> list[Array]:
-        return [np.column_stack([np.ones(len(state.y)), state.x, state.y])]
+        own = state.x[:, : len(self._terms.names)]
+        return [np.column_stack([np.ones(len(own)), own, state.y])]
 
     def density_of(self, completion: Array, given: Given) -> Callable[[Draw], Array]:
-        x, offset = self._terms.with_offset(given)
+        x, offset = self._design(given)
         return lambda draw: (
             self._counted * self._log_density(State({**draw}, x, offset, completion))
         )
@@ -128,7 +133,7 @@ class Outcome(Factor[State, Array]):
         import pymc as pm
         import pytensor.tensor as pt
 
-        both = evaluate(lambda given: np.column_stack(self._terms.with_offset(given)))
+        both = evaluate(lambda given: np.column_stack(self._design(given)))
         coef = pm.Normal("coef", 0, self._coef_sd, dims="term")
         y = pt.constant(np.nan_to_num(self._y))
         if len(unknown := np.flatnonzero(self._missing & self._counted)):

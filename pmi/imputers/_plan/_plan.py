@@ -28,7 +28,10 @@ class RegressionPrior:
     """The scale of the inverse gamma prior on the coefficients' learned variance, or 0 for none."""
 
     left_out: tuple[int, ...] = ()
-    """The positions of the regressors that it does without."""
+    """The positions of the linear regressors that it does without."""
+
+    nonlinear: tuple[tuple[int, float], ...] = ()
+    """The position, among the curves and then the terms, and the prior's width of each it has."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,28 @@ class Scores:
     """On the working scale."""
 
 
+@dataclass(frozen=True)
+class Part:
+    """One of the linear regressors, winsorised, or else a step function of its latent."""
+
+    regressor: int
+    steps: tuple[float, ...] = ()
+    """A value for each of the latent's bins."""
+
+
+@dataclass(frozen=True)
+class LatentTerm:
+    """A curve or an interaction of incomplete columns: a product of two parts, less its mean."""
+
+    name: str
+    first: Part
+    second: Part
+    centre: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class LatentPlan:
-    """A sequence of regressions. The regressors are the design, and then one for each latent."""
+    """A sequence of regressions. The linear regressors are the design, and one for each latent."""
 
     margins: tuple[Margin, ...]
     predictors: tuple[Predictor, ...]
@@ -53,11 +75,18 @@ class LatentPlan:
     """By latent. With None, later regressions are on the latent itself."""
 
     coef_sd: tuple[float, ...]
-    """By regressor, the width of its coefficients' prior."""
+    """By linear regressor, the width of its coefficients' prior."""
 
     priors: tuple[RegressionPrior, ...]
     prefix: str = ""
     """Of the names of its variables in the posterior."""
+
+    curves: tuple[Predictor, ...] = ()
+    """The curves and interactions of complete columns."""
+
+    terms: tuple[LatentTerm, ...] = ()
+    cuts: tuple[tuple[int, tuple[float, ...]], ...] = ()
+    """Each latent that has steps but no scores, with the working values between its bins."""
 
     @property
     def latents(self) -> list[str]:
@@ -94,6 +123,8 @@ class OutcomePlan:
     family: Family
     terms: FormulaTerms
     coef_sd: tuple[float, ...]
+    curves: tuple[Predictor, ...] = ()
+    """They follow the analyst's terms."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,6 +15,13 @@ from pmi.imputers._plan._scales import Log
 type Given = Mapping[Hashable, Any]
 """Completed columns by label, each a Series or an array. A DataFrame will do."""
 
+WINSORISED = 3.0
+"""In an interaction, a standardised number counts as no further from 0 than this."""
+
+
+def _floats(column: pd.Series | Array) -> Array:
+    return as_floats(column) if isinstance(column, pd.Series) else column.astype(float)
+
 
 class Predictor(Protocol):
     @property
@@ -47,7 +54,7 @@ class Number(OfColumn):
         return [str(self.column)]
 
     def matrix(self, given: Given) -> Array:
-        return (as_floats(pd.Series(given[self.column]))[:, None] - self.centre) / self.spread
+        return (_floats(given[self.column])[:, None] - self.centre) / self.spread
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,7 @@ class Logarithm(OfColumn):
         return [f"log({self.column})"]
 
     def matrix(self, given: Given) -> Array:
-        values = np.maximum(as_floats(pd.Series(given[self.column])), self.lowest)
+        values = np.maximum(_floats(given[self.column]), self.lowest)
         return (self.log.forward(values)[:, None] - self.centre) / self.spread
 
 
@@ -83,6 +90,53 @@ class Indicators(OfColumn):
         column = pd.Series(given[self.column], name=self.column)
         codes = level_codes(column, as_objects(self.levels))
         return (codes[:, None] == np.arange(1, len(self.levels))) - np.array(self.shares)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A function of a number that is linear between its knots, and constant beyond them."""
+
+    of: Predictor
+    order: int
+    knots: tuple[float, ...]
+    values: tuple[float, ...]
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        return self.of.columns
+
+    @property
+    def names(self) -> list[str]:
+        return [f"curve {self.order + 1}({self.of.names[0]})"]
+
+    def matrix(self, given: Given) -> Array:
+        return np.interp(self.of.matrix(given), self.knots, self.values)
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """The product of one column from each of two predictors' matrices, less its mean."""
+
+    first: Predictor
+    first_position: int
+    second: Predictor
+    second_position: int
+    centre: float
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        return *self.first.columns, *self.second.columns
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            f"{self.first.names[self.first_position]}:{self.second.names[self.second_position]}"
+        ]
+
+    def matrix(self, given: Given) -> Array:
+        parts = (self.first, self.first_position), (self.second, self.second_position)
+        first, second = (p.matrix(given)[:, [k]].clip(-WINSORISED, WINSORISED) for p, k in parts)
+        return first * second - self.centre
 
 
 def design(predictors: Sequence[Predictor], given: Given, rows: int) -> Array:

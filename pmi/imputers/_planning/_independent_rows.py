@@ -3,12 +3,12 @@
 import dataclasses
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmi._errors import PmiError, listing
+from pmi._typing import Array
 from pmi.analyses._formulas import _formula
 from pmi.analyses._formulas._terms import Terms
 from pmi.data._columns import as_floats
@@ -23,6 +23,10 @@ from pmi.imputers._plan._predictors import Logarithm, Predictor
 from pmi.imputers._plan._scales import Identity, Log
 from pmi.imputers._planning import _priors, _support
 from pmi.imputers._planning._choices import Choices
+from pmi.imputers._planning._curves._choice import Chosen, declare_terms, describe_terms
+from pmi.imputers._planning._curves._of_latents import with_latent_curves
+from pmi.imputers._planning._curves._of_outcome import with_outcome_curves
+from pmi.imputers._planning._regressors import Regressions
 from pmi.imputers._planning._request import Request
 
 # The outcome's design is orthogonal with the intercept first, so each other effect is of order one.
@@ -30,29 +34,41 @@ _INTERCEPT_SD = 25.0
 _MOST_DESCRIBED = 40
 
 
-def latent(table: pd.DataFrame, margins: tuple[Margin, ...], choices: Choices) -> Plan:
+def latent(
+    table: pd.DataFrame, margins: tuple[Margin, ...], request: Request, choices: Choices
+) -> tuple[Plan, list[Chosen]]:
+    """Return the plan, and the nonlinear terms in it."""
     names = {margin.column for margin in margins}
     given = [name for name in table if name not in names]
-    predictors, adaptive = choices.predictors(table[given]), choices.adaptive
-    block = _priors.latent_plan(
-        margins, predictors, table, prune=adaptive, shrink=adaptive, by_value=adaptive
+    adaptive, unlinked = choices.adaptive, request.unlinked(table)
+    regressions = Regressions(margins, choices.predictors(table[given]), table, by_value=adaptive)
+    block = _priors.latent_plan(regressions, prune=adaptive, shrink=adaptive, unlinked=unlinked)
+    terms: list[Chosen] = []
+    if adaptive and request.curves:
+        block, terms = with_latent_curves(block, regressions, table, of_incomplete=True)
+    description = f"Latent normal model for {described(margins, table)}"
+    description += f"; given {listing(given, 12)}." if given else "."
+    for name, own in request.predictors.items():
+        description += f" Only {listing(own, 12) or 'its mean'} may predict {name!r}."
+    description += describe_terms(terms) + _links_left_out(block, regressions.links(unlinked))
+    simple = [margin.column for margin in margins if len(margin.latents) == 1]
+    declared = Declared(
+        [(name,) for name in table],
+        curved(block),
+        by_response=declare_terms(terms, simple),
+        unlinked=unlinked,
     )
-    linear = f"; linear in {listing(given, 12)}" if given else ""
-    return Plan(
-        factors=(block,),
-        declared=Declared([(name,) for name in table], curved(block)),
-        description=f"Latent normal model for {described(margins, table)}{linear}."
-        + _links_left_out(block),
-    )
+    return Plan(factors=(block,), declared=declared, description=description), terms
 
 
-def _links_left_out(block: LatentPlan) -> str:
-    """Say which coefficients are fixed at zero, or how many."""
+def _links_left_out(block: LatentPlan, by_request: Array) -> str:
+    """Say which other coefficients are fixed at zero, or how many."""
     regressors = ["", *(n for p in block.predictors for n in p.names), *block.latent_regressors]
     links = [
         f"{latent} ~ {regressors[position]}"
-        for latent, prior in zip(block.latents, block.priors, strict=True)
+        for j, (latent, prior) in enumerate(zip(block.latents, block.priors, strict=True))
         for position in prior.left_out
+        if not by_request[j, position]
     ]
     if not links:
         return ""
@@ -113,6 +129,7 @@ def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
     factors: list[FactorPlan] = []
     given: tuple[Predictor, ...] = (design,)
     description, bent = f"Compatible with {request.analysis} ({request.family}).", []
+    has_curves, by_response = choices.adaptive and request.curves, {}
     if is_tied:
         description = f"Built around {request.analysis}, with the response among the latents."
     else:
@@ -120,21 +137,35 @@ def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
         if choices.adaptive:
             family = _with_support(family, table[response], request.bounds.get(response, UNBOUNDED))
         coef_sd = (_INTERCEPT_SD, *[_priors.COEF_SD] * (len(design.names) - 1))
-        factors.append(OutcomePlan(family=family, terms=design, coef_sd=coef_sd))
+        outcome = OutcomePlan(family=family, terms=design, coef_sd=coef_sd)
+        if has_curves and len(direct := [name for name in used if name in read]):
+            seen = sample[table[[*used, response]].notna().all(axis=1).to_numpy()]
+            predictors = choices.predictors(sample[direct])
+            outcome, learnt = with_outcome_curves(outcome, predictors, seen)
+            description += describe_terms(learnt)
+            by_response = declare_terms(learnt, [response])
+        factors.append(outcome)
         given = (design, family)
     if own := margins[: len(incomplete)]:
         # The links among the analysis's own columns are shrunk only if the rows are too few.
         is_wide = used.count().min() < _priors.ROWS_PER_COEFFICIENT * len(design.names)
         predictors = choices.predictors(used.drop(columns=incomplete))
         shrink = choices.adaptive and is_wide
+        regressions = Regressions(own, predictors, table)
         block = _priors.latent_plan(
-            own, predictors, table, prune=choices.adaptive, shrink=shrink, prefix="covariate_"
+            regressions, prune=choices.adaptive, shrink=shrink, prefix="covariate_"
         )
-        factors.insert(0, block)
         description += f" Latent normal incomplete covariates: {described(own, table)}."
+        if has_curves:
+            block, learnt = with_latent_curves(block, regressions, table, of_incomplete=False)
+            description += describe_terms(learnt)
+        factors.insert(0, block)
     if own := margins[len(incomplete) :]:
-        adaptive: dict[str, Any] = dict.fromkeys(("prune", "shrink", "by_value"), choices.adaptive)
-        block = _priors.latent_plan(own, given, sample, prefix="auxiliary_", **adaptive)
+        adaptive = choices.adaptive
+        regressions = Regressions(own, given, sample, by_value=adaptive)
+        block = _priors.latent_plan(
+            regressions, prune=adaptive, shrink=adaptive, prefix="auxiliary_"
+        )
         factors.append(block)
         description += f" Latent normal auxiliary columns: {described(own, table)}."
         bent = curved(block)
@@ -147,8 +178,9 @@ def compatible(table: pd.DataFrame, request: Request, choices: Choices) -> Plan:
         )
         for term in terms.formula
     ]
-    declared = list(dict.fromkeys([*((name,) for name in table), *filter(None, products)]))
-    return Plan(factors=tuple(factors), declared=Declared(declared, bent), description=description)
+    every = list(dict.fromkeys([*((name,) for name in table), *filter(None, products)]))
+    declared = Declared(every, bent, by_response=by_response)
+    return Plan(factors=tuple(factors), declared=declared, description=description)
 
 
 def read_response(text: str, labels: Mapping[str, Hashable], family: str) -> tuple[Hashable, bool]:

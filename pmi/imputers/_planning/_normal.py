@@ -17,6 +17,7 @@ from pmi.imputers._plan._plan import NormalPlan, Plan
 from pmi.imputers._plan._predictors import design, design_names
 from pmi.imputers._planning import _unseen
 from pmi.imputers._planning._choices import linear_predictors
+from pmi.imputers._planning._curves._choice import Chosen, declare_terms, describe_terms
 from pmi.imputers._planning._independent_rows import described
 
 # Keeps the covariance invertible in floating point, and is far too small to shrink anything.
@@ -46,11 +47,17 @@ def plain_margin(column: pd.Series) -> Numeric:
 
 
 def normal(
-    table: pd.DataFrame, margins: Sequence[Numeric], ridge: float | None, sampler: str
+    table: pd.DataFrame,
+    margins: Sequence[Numeric],
+    ridge: float | None,
+    sampler: str,
+    terms: Sequence[Chosen] = (),
 ) -> Plan:
+    """Every incomplete column gets each of the `terms`, which are of complete ones."""
     responses = [margin.column for margin in margins]
     given = [name for name in table if name not in responses]
-    predictors = linear_predictors(table[given])
+    curves = [one.predictor() for one in dict.fromkeys(term.candidate for term in terms)]
+    predictors = (*linear_predictors(table[given]), *curves)
     x, names = design(predictors, table, len(table)), design_names(predictors)
     redundant = dependent_columns(x)
     x = np.delete(x, redundant, axis=1)
@@ -87,11 +94,12 @@ def normal(
     columns = described(margins, responses) if is_shaped else listing(responses, 12)
     description = f"Normal model for {columns}"
     description += f", linear in {listing(given, 12)}." if given else "."
+    description += describe_terms(terms)
     if ridge > 1e-6:
         description += f" Ridge prior worth {ridge:g} of {counted(len(table), 'row')}."
     if redundant:
         description += f" Redundant predictors: {listing(names[a] for a in redundant)}."
-    declared = Declared([(name,) for name in table])
+    declared = Declared([(n,) for n in table], by_response=declare_terms(terms, responses))
     return Plan(factors=(factor,), declared=declared, description=description)
 
 

@@ -17,6 +17,7 @@ from pmi.imputers._plan._plan import CategoricalPlan, Plan, with_constants
 from pmi.imputers._plan._scales import Identity
 from pmi.imputers._planning import _independent_rows, _normal, _unseen
 from pmi.imputers._planning._choices import Choices, CurrentChoices
+from pmi.imputers._planning._curves._choice import Chosen
 from pmi.imputers._planning._priors import ROWS_PER_COEFFICIENT
 from pmi.imputers._planning._request import Request
 from pmi.imputers._planning._two_levels import two_level
@@ -25,6 +26,9 @@ _MOST_CELLS = 2000
 _MOST_CELLS_BY_DEFAULT = 500
 # With this many rows a cell, Jeffreys' prior weighs no more than 1% of the table.
 _ROWS_PER_CELL = 50
+_LONG_TABLE = 20_000
+# The χ² past which a curve is worth leaving the normal model for.
+_CLEAR_EVIDENCE = 16
 
 
 def plan_latent(table: pd.DataFrame, request: Request) -> Plan:
@@ -40,8 +44,8 @@ def plan_latent(table: pd.DataFrame, request: Request) -> Plan:
     else:
         choices = CurrentChoices(request)
         margins = _incomplete_margins(table, request, choices)
-        simpler = _normal_if_suited(table, margins) if request.or_simpler else None
-        plan = simpler or _independent_rows.latent(table, margins, choices)
+        plan, terms = _independent_rows.latent(table, margins, request, choices)
+        plan = (request.or_simpler and _normal_if_suited(table, margins, terms)) or plan
     if plan.factors and not isinstance(plan.factors[0], CategoricalPlan):
         # A column that only labels the clusters is no predictor, and a curvature is not the user's.
         curves = [curvature.name for curvature in request.logic.curvatures]
@@ -79,7 +83,8 @@ def assemble(table: pd.DataFrame, request: Request, make_choices: type[Choices])
     choices = make_choices(request)
     if request.analysis is not None:
         return _independent_rows.compatible(table, request, choices)
-    return _independent_rows.latent(table, _incomplete_margins(table, request, choices), choices)
+    margins = _incomplete_margins(table, request, choices)
+    return _independent_rows.latent(table, margins, request, choices)[0]
 
 
 def _incomplete_margins(
@@ -112,7 +117,8 @@ def plan_normal_within(
     margins = {name: _normal.plain_margin(table[name]) for name in incomplete}
     choices = CurrentChoices(request)
     ordered = tuple(margins[name] for name in choices.order(table[incomplete]))
-    return _independent_rows.latent(table, ordered, choices)
+    linear = dataclasses.replace(request, curves=False)
+    return _independent_rows.latent(table, ordered, linear, choices)[0]
 
 
 def plan_categorical(table: pd.DataFrame, prior: float) -> Plan:
@@ -140,8 +146,17 @@ def _suits_categorical(table: pd.DataFrame) -> bool:
     return _cell_count(table) <= min(_MOST_CELLS_BY_DEFAULT, len(table) / _ROWS_PER_CELL)
 
 
-def _normal_if_suited(table: pd.DataFrame, margins: tuple[Margin, ...]) -> Plan | None:
-    """The normal model needs exact and linear columns, and rows enough for a flat prior."""
+def _normal_if_suited(
+    table: pd.DataFrame, margins: tuple[Margin, ...], terms: list[Chosen]
+) -> Plan | None:
+    """The normal model needs exact and linear columns, and rows enough for a flat prior.
+
+    A long table keeps it for its speed, with the `terms` of complete columns that the data ask for.
+    """
+    terms = [term for term in terms if term.evidence > _CLEAR_EVIDENCE]
+    if terms and len(table) <= _LONG_TABLE:
+        return None
+    terms = [term for term in terms if term.candidate.is_complete]
     plain = {}
     for margin in margins:
         if not isinstance(margin, Numeric) or margin.knots or margin.scale != Identity():
@@ -154,7 +169,9 @@ def _normal_if_suited(table: pd.DataFrame, margins: tuple[Margin, ...]) -> Plan 
     width = sum(1 if is_numeric(column) else column.nunique() - 1 for _, column in table.items())
     if table.count().min() >= ROWS_PER_COEFFICIENT * width and not _unseen.pairs(table):
         with contextlib.suppress(PmiError):
-            return _normal.normal(table, [plain[n] for n in table if n in plain], None, "gibbs")
+            return _normal.normal(
+                table, [plain[n] for n in table if n in plain], None, "gibbs", terms
+            )
     return None
 
 

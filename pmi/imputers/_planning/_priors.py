@@ -1,13 +1,11 @@
 """The priors of a sequence of latent regressions, which adapt to the table's shape."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable
 
 import numpy as np
 
 from pmi._typing import Array
-from pmi.imputers._plan._margins import Margin
 from pmi.imputers._plan._plan import LatentPlan, RegressionPrior
-from pmi.imputers._plan._predictors import Given, Predictor
 from pmi.imputers._planning._regressors import Regressions
 
 COEF_SD = 2.5
@@ -36,19 +34,19 @@ _MOST_LINKED = 200
 
 
 def latent_plan(
-    margins: Sequence[Margin],
-    predictors: Sequence[Predictor],
-    table: Given,
+    regressions: Regressions,
     *,
     prune: bool,
     shrink: bool,
-    by_value: bool = False,
     prefix: str = "",
-    clusters: Array | None = None,
+    unlinked: Collection[tuple[Hashable, Hashable]] = (),
 ) -> LatentPlan:
-    """With `prune`, a regression leaves out what its column's observed cells cannot inform."""
-    regressions = Regressions(margins, predictors, table, by_value, clusters)
+    """With `prune`, a regression leaves out what its column's observed cells cannot inform.
+
+    No regression links a pair of columns that is `unlinked`.
+    """
     left_out = _uninformed(regressions) if prune else np.zeros(regressions.usable.shape, bool)
+    left_out |= regressions.links(unlinked)
     priors = []
     for j, size in enumerate(regressions.sizes):
         # Unknown latents can fit the next one exactly, so a prior near zero would trap the chains.
@@ -62,8 +60,8 @@ def latent_plan(
         )
         priors.append(prior)
     return LatentPlan(
-        margins=tuple(margins),
-        predictors=tuple(predictors),
+        margins=regressions.margins,
+        predictors=regressions.predictors,
         scores=regressions.scores,
         coef_sd=(COEF_SD, *_widths(regressions, shrink)[1:].tolist()),
         priors=tuple(priors),

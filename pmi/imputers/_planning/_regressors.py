@@ -1,6 +1,6 @@
 """How each modelled column enters the regressions after it, and what the observed cells hold."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,11 @@ class Regressions:
         margins: Sequence[Margin],
         predictors: Sequence[Predictor],
         table: Given,
-        by_value: bool,
-        clusters: Array | None,
+        *,
+        by_value: bool = False,
+        clusters: Array | None = None,
     ) -> None:
+        self.margins, self.predictors = tuple(margins), tuple(predictors)
         parts = [_regressors(margin, table[margin.column], by_value) for margin in margins]
         latents = np.hstack([part[0] for part in parts])
         x = design(predictors, table, len(latents))
@@ -62,6 +64,16 @@ class Regressions:
         self._candidates = Candidates(self._sample)
         pairs = zip(responses.T, self.usable, strict=True)
         self.fits = [self._candidates.fit(y, allowed) for y, allowed in pairs]
+
+    def links(self, pairs: Collection[tuple[Hashable, Hashable]]) -> Array:
+        """Mark, over (latent, regressor), the coefficients that join some pairs of columns."""
+        latents = [margin.column for margin in self.margins for _ in margin.latents]
+        design = [one.columns[0] if pairs else None for one in self.predictors for _ in one.names]
+        found = np.zeros(self.usable.shape, bool)
+        for j, response in enumerate(latents if pairs else ()):
+            others = {name for pair in pairs if response in pair for name in pair}
+            found[j, 1:] = [name in others for name in (*design, *latents)]
+        return found & self.usable
 
     def unexplained(self, j: int) -> float:
         """Return the share of the spread of latent j's regressor that the earlier ones leave."""

@@ -25,6 +25,8 @@ class Request:
     copula: bool | Sequence[Hashable] | None = None
     transform: Mapping[Hashable, str] = field(default_factory=dict)
     bounds: Mapping[Hashable, tuple[float, float]] = field(default_factory=dict)
+    curves: bool = True
+    predictors: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
     cluster: Hashable = None
     slopes: Slopes = ()
     analysis: str | None = None
@@ -48,7 +50,8 @@ class Request:
         """The columns that an option describes, and that must therefore be modelled."""
         slopes = self.slopes.values() if isinstance(self.slopes, Mapping) else ()
         varying = [*self.slopes, *(name for names in slopes for name in names)]
-        return [*self.listed, *self.transform, *self.bounds, *varying]
+        linked = [*self.predictors, *(name for names in self.predictors.values() for name in names)]
+        return [*self.listed, *self.transform, *self.bounds, *varying, *linked]
 
     def analysed_columns(self, table: pd.DataFrame) -> list[Hashable]:
         labels = {str(label): label for label in table}
@@ -58,6 +61,19 @@ class Request:
         tokens = _formula.tokenise(f"{sides.response} {sides.predictors}", labels)
         named = {token.strip("`") for token, _ in tokens}
         return [label for text, label in labels.items() if text in named]
+
+    def unlinked(self, table: pd.DataFrame) -> list[tuple[Hashable, Hashable]]:
+        """Return the pairs of columns that `predictors` keeps apart. Either may name the other."""
+        for name, own in self.predictors.items():
+            check_columns([name, *own], table.columns, "predictors")
+            if self.by is None and not table[name].hasnans:
+                raise PmiError(f"predictors names {name!r}, which has no missing cell. Remove it.")
+        return [
+            (name, other)
+            for name, own in self.predictors.items()
+            for other in table
+            if other not in (name, *own) and name not in self.predictors.get(other, ())
+        ]
 
     def in_rows(self, rows: Array) -> "Request":
         return dataclasses.replace(self, left={n: mask[rows] for n, mask in self.left.items()})

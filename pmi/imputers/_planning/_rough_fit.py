@@ -39,9 +39,9 @@ class RoughFit:
     """For every row, with a missing predictor at its mean."""
 
 
-def sample_rows(count: int) -> Array:
+def sample_rows(count: int, most: int = _ROWS) -> Array:
     """Return evenly spaced positions, so that a plan depends on no seed."""
-    return np.unique(np.linspace(0, count - 1, min(count, _ROWS)).astype(int))
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
 
 
 class Candidates:

@@ -17,6 +17,7 @@ from pmi.imputers._planning._choices import Choices
 from pmi.imputers._planning._cluster_copies import warn_of_copies
 from pmi.imputers._planning._independent_rows import curved, described
 from pmi.imputers._planning._mixed_analysis import MixedAnalysis
+from pmi.imputers._planning._regressors import Regressions
 from pmi.imputers._planning._request import Request, Slopes
 
 # Under a wider prior, an effect that hardly varies could stand in for all of a later one.
@@ -66,14 +67,8 @@ def two_level(table: pd.DataFrame, request: Request, make_choices: type[Choices]
         # Within clusters, the links that an analysis names are shrunk only if they must be.
         is_wide = table[list(slopes)].count().min() < _priors.ROWS_PER_COEFFICIENT * len(lower)
         shrink = choices.adaptive and (request.analysis is None or is_wide)
-        rows = _priors.latent_plan(
-            margins,
-            predictors,
-            table,
-            prune=choices.adaptive,
-            shrink=shrink,
-            clusters=clusters.codes,
-        )
+        regressions = Regressions(margins, predictors, table, clusters=clusters.codes)
+        rows = _priors.latent_plan(regressions, prune=choices.adaptive, shrink=shrink)
         effects = _list_effects(rows, slopes)
         terms = [*design_names(predictors), *rows.latents]
         effect_names = [f"{rows.latents[j]}: {terms[a]}" for j, a in effects]
@@ -133,9 +128,8 @@ def _clusters_plan(
     given = {**dict(known.items()), ClusterMeans.KEY: means}
     given |= dict.fromkeys(effect_names, pd.Series(0.0, known.index))
     predictors = (*choices.predictors(complete), row_means)
-    plan = _priors.latent_plan(
-        (*margins, *effects), predictors, given, prune=False, shrink=False, prefix="cluster_"
-    )
+    regressions = Regressions((*margins, *effects), predictors, given)
+    plan = _priors.latent_plan(regressions, prune=False, shrink=False, prefix="cluster_")
     own, count = len(plan.priors) - len(effects), len(effects)
     return dataclasses.replace(
         plan,

@@ -141,9 +141,17 @@ def plan_groups(table: pd.DataFrame, logic: Logic, request: Request, planner: Pl
         list(dict.fromkeys((*term, name) for part in parts for term in part.terms or ())),
         list(dict.fromkeys(column for part in parts for column in part.curved)),
         request.cluster,
-        {r: [(*t, name) for t in terms] for part in parts for r, terms in part.by_response.items()},
+        {  # A term that only some of the groups have learnt cannot be relied on.
+            response: [
+                (*term, name)
+                for term in terms
+                if all(term in part.by_response.get(response, ()) for part in parts)
+            ]
+            for response, terms in parts[0].by_response.items()
+        },
         list(dict.fromkeys(column for part in parts for column in part.computed)),
         list(dict.fromkeys(column for part in parts for column in part.tied)),
+        list(dict.fromkeys(pair for part in parts for pair in part.unlinked)),
     )
     return Plan(
         factors=(GroupsPlan(column=name, levels=tuple(levels), plans=tuple(plans)),),

@@ -25,6 +25,7 @@ _FEWEST_KEPT = 50
 _PILOT_SWEEPS = 10
 # The default rule works out its estimates at each kept draw, which costs about half a sweep.
 _KEPT_WITH_ESTIMATES = 200
+_WORK_FOR_THREADS = 60_000
 
 
 @dataclass
@@ -38,6 +39,13 @@ class _Chain:
     cells: dict[int, Columns] = field(default_factory=dict)
 
 
+def _default_cores(model: JointModel, chains: int) -> int:
+    """Threads pay only if most of a sweep is in compiled steps, which free Python's lock."""
+    import loky
+
+    return min(chains, loky.cpu_count()) if model.work >= _WORK_FOR_THREADS else 1
+
+
 class Chains(Runner):
     """With latents, the chains' own completions become the m imputations. m = 0 keeps none."""
 
@@ -45,9 +53,15 @@ class Chains(Runner):
     resumes = True
 
     def __init__(
-        self, model: JointModel, count: int, cores: int, m: int, rule: str, rng: np.random.Generator
+        self,
+        model: JointModel,
+        count: int,
+        cores: int | None,
+        m: int,
+        rule: str,
+        rng: np.random.Generator,
     ) -> None:
-        self._model, self._cores = model, cores
+        self._model, self._cores = model, cores or _default_cores(model, count)
         self._chains = [_Chain(model.start(own), own) for own in rng.spawn(count)]
         self._length = 0
         self._moments: list[Moments] = []

@@ -11,8 +11,9 @@ import math
 import numpy as np
 
 from pmi._typing import Array
-from pmi.imputers._factors._latent_normal._cells import conditional, move_residuals, segment_of
+from pmi.imputers._factors._latent_normal._cells import conditional, move_residuals
 from pmi.imputers._factors._latent_normal._layout import BEND_SD, MISSING, Layout, State
+from pmi.imputers._factors._latent_normal._values import segment_of
 from pmi.imputers._jit import jit, jit_sums
 
 _ROUNDS = 4
@@ -83,7 +84,7 @@ def _metropolis(
 @jit_sums
 def draw_bends(layout: Layout, state: State, links: Array, rng: np.random.Generator) -> None:
     z, regressors, weights, residuals = state.z, state.regressors, state.weights, state.residuals
-    kind, depth, group = layout.kind, layout.depth, layout.group
+    kind, pinned, depth, group = layout.kind, layout.pinned, layout.depth, layout.group
     known_segment, knots, lines = layout.segment, layout.knots, state.lines
     n, q = z.shape
     d = regressors.shape[1] - q
@@ -94,8 +95,8 @@ def draw_bends(layout: Layout, state: State, links: Array, rng: np.random.Genera
             continue
         sums, is_leaf = np.zeros((count + 1, 6)), layout.leaves[j]
         for i in range(n):
-            # A leaf's missing cell is held still too, since later regressions see its value.
-            is_still[i] = kind[i, j] != MISSING or (is_leaf and state.active[i, j])
+            # A missing cell is held still too, if later regressions see its value.
+            is_still[i] = kind[i, j] != MISSING or pinned[i, j] or (is_leaf and state.active[i, j])
             if not is_still[i]:
                 continue
             found = np.int64(known_segment[i, j])

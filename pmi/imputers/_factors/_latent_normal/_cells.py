@@ -14,12 +14,9 @@ import math
 import numpy as np
 
 from pmi._typing import Array
-from pmi.imputers._factors._latent_normal._layout import INTERVAL, MISSING, Layout, State
-from pmi.imputers._factors._latent_normal._normal_draws import (
-    draw_normal,
-    draw_truncated,
-    reflect_truncated,
-)
+from pmi.imputers._factors._latent_normal._layout import INTERVAL, Layout, State
+from pmi.imputers._factors._latent_normal._normal_draws import draw_truncated, reflect_truncated
+from pmi.imputers._factors._latent_normal._values import bin_of, set_terms
 from pmi.imputers._jit import jit, jit_inline, jit_sums
 
 # The rows that are worked on at once, which stay in the processor's nearest cache.
@@ -155,83 +152,17 @@ def draw_intervals(
                 z[i, j] = value
 
 
-@jit_sums
-def draw_missing(
-    layout: Layout, state: State, links: Array, relaxations: Array, rng: np.random.Generator
-) -> None:
-    """Draw the latents of each row's missing cells together. Leaves have a step of their own.
-
-    There is one of the `relaxations` for each row, or one for all.
-    """
-    z, regressors, weights, residuals = state.z, state.regressors, state.weights, state.residuals
-    kind, leaves, reached = layout.kind, layout.leaves, layout.reached
-    depth, group = layout.depth, layout.group
-    n, q = z.shape
-    d = regressors.shape[1] - q
-    precision, step, weighted = np.empty((q, q)), np.empty(q), np.empty(q)
-    unknown = np.empty(q + 1, np.uint64)
-    for i in range(n):
-        size = 0
-        for j in range(depth[i]):
-            unknown[np.uint64(size)] = j
-            size += (kind[i, j] == MISSING) & reached[i, j] & (not leaves[j])
-        if not size:
-            continue
-        g, stop = np.uint64(group[i]), np.uint64(depth[i])
-        for a in range(size):
-            own = unknown[a]
-            total = 0.0
-            for c in range(own, stop):
-                weighted[c] = links[g, own, c] * weights[i, c]
-                total -= weighted[c] * residuals[i, c]
-            step[a] = total
-            for b in range(a + 1):
-                total = 0.0
-                for c in range(own, stop):
-                    total += weighted[c] * links[g, unknown[b], c]
-                precision[a, b] = total
-        draw_normal(precision, step, size, relaxations[min(i, len(relaxations) - 1)], rng)
-        for a in range(size):
-            own = unknown[a]
-            z[i, own] += step[a]
-            regressors[i, np.uint64(d) + own] = z[i, own]
-            move_residuals(links, residuals, g, i, own, stop, step[a])
-
-
-@jit_inline
-def segment_of(lines: Array, knots: Array, j: int, z: float) -> int:
-    segment = 0
-    while (
-        segment < knots.shape[1]
-        and z > lines[j, 1, segment] + lines[j, 0, segment] * knots[j, segment]
-    ):
-        segment += 1
-    return segment
-
-
-@jit_inline
-def score_of(lines: Array, knots: Array, cuts: Array, scores: Array, j: int, z: float) -> float:
-    """Return the regressor that a leaf's latent gives, unless the column is nominal."""
-    segment = segment_of(lines, knots, j, z)
-    working = (z - lines[j, 1, segment]) / lines[j, 0, segment]
-    position = 0
-    while position < cuts.shape[1] and working > cuts[j, position]:
-        position += 1
-    return scores[j, position]
-
-
 @jit
-def set_regressors(
-    layout: Layout, leaves: Array, z: Array, lines: Array, regressors: Array, asked: Array
-) -> None:
-    """Set the latents' regressors from `z`, by their columns' values where they are `leaves`.
+def set_regressors(layout: Layout, z: Array, lines: Array, regressors: Array, asked: Array) -> None:
+    """Set the latents' regressors from `z`, by their columns' values where they are leaves.
 
-    `asked` becomes False for a nominal stage after the one that decided the level.
+    Then set the terms. `asked` becomes False for a nominal stage after the deciding one.
     """
     n, q = z.shape
     d = regressors.shape[1] - q
-    start, stop, indicated = layout.start, layout.stop, layout.indicated
+    start, stop, indicated, leaves = layout.start, layout.stop, layout.indicated, layout.leaves
     knots, cuts, scores, scale = layout.knots, layout.cuts, layout.scores, layout.variance_scale
+    terms, everything = layout.terms, np.ones(d + q, np.bool_)
     for i in range(n):
         level = 0
         for j in range(q):
@@ -239,7 +170,7 @@ def set_regressors(
             if not leaves[j]:
                 regressors[i, d + j] = z[i, j]
             elif scale[j]:
-                regressors[i, d + j] = score_of(lines, knots, cuts, scores, j, z[i, j])
+                regressors[i, d + j] = scores[j, bin_of(lines, knots, cuts, j, z[i, j])]
             else:
                 if j == start[j]:
                     level = 0
@@ -247,6 +178,8 @@ def set_regressors(
                         level += 1
                 asked[i, j] = j - start[j] <= level
                 regressors[i, d + j] = scores[j, np.uint64(indicated[j] == level)]
+        if len(terms.centres):
+            set_terms(terms, lines, knots, cuts, z[i], regressors[i], everything)
 
 
 @jit_sums
@@ -258,8 +191,11 @@ def simulate(layout: Layout, state: State, wanted: Array, rng: np.random.Generat
     start, leaves, regressors = layout.start, layout.leaves, state.regressors
     knots, cuts, scores = layout.knots, layout.cuts, layout.scores
     row, stop = np.empty(d + q), np.empty(q, np.int64)
+    terms, everything = layout.terms, np.ones(d + q, np.bool_)
+    has_terms = np.empty(q, np.bool_)
     for j in range(q):
         stop[j] = layout.stop[j] if leaves[j] else j + 1
+        has_terms[j] = layout.parents[j : stop[j], d - len(terms.centres) : d].any()
     for i in range(n):
         g, j, is_copied = np.uint64(layout.group[i]), 0, False
         while j < q:
@@ -269,6 +205,8 @@ def simulate(layout: Layout, state: State, wanted: Array, rng: np.random.Generat
             for a in range(0 if is_copied else d + q):
                 row[a] = regressors[i, a]
             is_copied = True
+            if has_terms[j]:
+                set_terms(terms, lines, knots, cuts, z[i], row, everything)
             level = stop[j] - j
             for c in range(j, stop[j]):
                 z[i, c] = 0.0
@@ -282,7 +220,7 @@ def simulate(layout: Layout, state: State, wanted: Array, rng: np.random.Generat
                 if not leaves[c]:
                     row[d + c] = z[i, c]
                 elif layout.variance_scale[c]:
-                    row[d + c] = score_of(lines, knots, cuts, scores, c, z[i, c])
+                    row[d + c] = scores[c, bin_of(lines, knots, cuts, c, z[i, c])]
                 else:
                     row[d + c] = scores[c, np.uint64(layout.indicated[c] == level)]
             j = stop[j]

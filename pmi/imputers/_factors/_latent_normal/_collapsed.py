@@ -1,7 +1,8 @@
 """Draw a regression's coefficients with its missing cells integrated out, and then those cells.
 
 Imputed cells were drawn from the last coefficients, and so hold the next ones near them. Where
-they are many, or lie where the observed rows do not, that is what slows a chain.
+they are many, or lie where the observed rows do not, that is what slows a chain. A pinned
+cell counts as observed here.
 """
 
 import math
@@ -9,13 +10,13 @@ import math
 import numpy as np
 
 from pmi._typing import Array
-from pmi.imputers._factors._latent_normal._cells import score_of
 from pmi.imputers._factors._latent_normal._layout import MISSING, Layout, State
 from pmi.imputers._factors._latent_normal._regressions import (
     add_products,
     draw_coefficients,
     parents_of,
 )
+from pmi.imputers._factors._latent_normal._values import bin_of
 from pmi.imputers._jit import jit_sums
 
 
@@ -29,7 +30,7 @@ def _follow(layout: Layout, links: Array, i: int, j: int, steps: Array, changes:
     changes[j:stop] = 0.0
     for c in range(np.uint64(j), stop):
         follows = layout.kind[i, c] == MISSING and layout.reached[i, c] and not layout.leaves[c]
-        steps[c] = 1.0 if c == j else -changes[c] * follows
+        steps[c] = 1.0 if c == j else -changes[c] * (follows and not layout.pinned[i, c])
         if steps[c] != 0:
             for later in range(c, stop):
                 changes[later] += links[0, c, later] * steps[c]
@@ -53,7 +54,7 @@ def draw_collapsed(
         if not state.active[i, j]:
             continue
         roots[i], targets[i] = 1.0, z[i, j]
-        if layout.kind[i, j] == MISSING:
+        if layout.kind[i, j] == MISSING and not layout.pinned[i, j]:
             _follow(layout, links, i, j, steps, changes)
             w, linear = 0.0, 0.0
             for c in range(j + 1, layout.depth[i]):
@@ -67,7 +68,7 @@ def draw_collapsed(
     add_products(gram, regressors, roots, parents_of(layout, j))
     draw_coefficients(layout, state, j, gram, cross, rng)
     for i in range(n):
-        if state.active[i, j] and layout.kind[i, j] == MISSING:
+        if state.active[i, j] and layout.kind[i, j] == MISSING and not layout.pinned[i, j]:
             mean = 0.0
             for a in range(d + j):
                 mean += coef[a] * regressors[i, a]
@@ -120,7 +121,7 @@ def draw_collapsed_leaf(
     d, stop = regressors.shape[1] - q, layout.stop[j]
     released, roots = np.zeros(n, np.bool_), np.empty(n)
     for i in range(n):
-        if active[i, j] and layout.kind[i, j] == MISSING:
+        if active[i, j] and layout.kind[i, j] == MISSING and not layout.pinned[i, j]:
             released[i] = _is_released(layout, state, links, i, j, rng)
     gram, included = np.zeros((d + j, d + j)), np.zeros(n, np.bool_)
     for c in range(stop - 1, j - 1, -1):
@@ -155,7 +156,7 @@ def draw_collapsed_leaf(
         for c in range(j, stop if released[i] else j):
             score = scores[c, np.uint64(layout.indicated[c] == level)]
             if layout.variance_scale[c]:
-                score = score_of(lines, knots, cuts, scores, c, z[i, c])
+                score = scores[c, bin_of(lines, knots, cuts, c, z[i, c])]
             for later in range(stop, layout.depth[i]):
                 state.residuals[i, later] += links[0, c, later] * (score - regressors[i, d + c])
             regressors[i, d + c] = score

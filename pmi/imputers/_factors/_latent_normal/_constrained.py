@@ -62,7 +62,7 @@ class ConstrainedMove:
             state.regressors[self._rows],
             np.empty(z.shape, bool),
         )
-        _cells.set_regressors(layout, layout.leaves, z, state.lines, regressors, active)
+        _cells.set_regressors(layout, z, state.lines, regressors, active)
         own = state._replace(
             z=z,
             regressors=regressors,

@@ -15,9 +15,9 @@ import math
 import numpy as np
 
 from pmi._typing import Array
-from pmi.imputers._factors._latent_normal._cells import segment_of
 from pmi.imputers._factors._latent_normal._layout import State
 from pmi.imputers._factors._latent_normal._normal_draws import draw_truncated, log_normal_cdf
+from pmi.imputers._factors._latent_normal._values import segment_of
 from pmi.imputers._jit import jit
 
 

@@ -45,11 +45,12 @@ def of_cells(layout: Layout, state: State, working: Array) -> Array:
 
 
 def bins_of(layout: Layout, state: State) -> Array:
-    """Return the bin of each active leaf, and −1 for any other cell."""
+    """Return the bin of each active leaf and each pinned cell, and −1 for any other."""
     working, bins = to_working(layout, state.z, state.lines), np.full(state.z.shape, -1)
-    for j in np.flatnonzero(layout.leaves):
+    is_binned = state.active & (layout.leaves | layout.pinned)
+    for j in np.flatnonzero(is_binned.any(axis=0)):
         bins[:, j] = np.searchsorted(layout.cuts[j], working[:, j])
-    return np.where(state.active, bins, -1)
+    return np.where(is_binned, bins, -1)
 
 
 def bin_edges(layout: Layout) -> Array:
@@ -58,7 +59,7 @@ def bin_edges(layout: Layout) -> Array:
 
 
 def of_data(layout: Layout, state: State, rows: Array, bins: Array) -> Array:
-    """Return the log density of some rows' data and of their leaves' `bins`.
+    """Return the log density of some rows' data and of their `bins`.
 
     Given those, the latents are jointly normal.
     """
@@ -69,7 +70,7 @@ def of_data(layout: Layout, state: State, rows: Array, bins: Array) -> Array:
     high = np.where(is_drawn, edges[np.arange(q), bins + 1], layout.high[rows])
     inside = to_latent(layout, Edges(low, high).typical(), state.lines)
     regressors, asked = state.regressors[rows], np.empty(bins.shape, bool)
-    _cells.set_regressors(layout, layout.leaves, inside, state.lines, regressors, asked)
+    _cells.set_regressors(layout, inside, state.lines, regressors, asked)
     regressors[:, d:] *= layout.leaves
     low, high = (to_latent(layout, side, state.lines) for side in (low, high))
 

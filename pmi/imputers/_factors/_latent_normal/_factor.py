@@ -31,14 +31,16 @@ from pmi.imputers._factors._latent_normal._layout import (
 )
 from pmi.imputers._factors._latent_normal._levels import draw_levels
 from pmi.imputers._factors._latent_normal._levers import Lever, find_levers
+from pmi.imputers._factors._latent_normal._missing import draw_missing
 from pmi.imputers._factors._latent_normal._regressions import (
     draw_regressions,
     draw_shrinkage,
     rescale_censored,
 )
+from pmi.imputers._factors._latent_normal._values import fill_in
 from pmi.imputers._plan._margins import Edges
 from pmi.imputers._plan._plan import LatentPlan
-from pmi.imputers._plan._predictors import Given, design
+from pmi.imputers._plan._predictors import Given, design, design_names
 from pmi.imputers._protocol import Draw, Point
 
 _STARTING_ROWS = 2000
@@ -77,7 +79,8 @@ class LatentNormal(Factor[State, Array]):
         edges = Edges(np.hstack([e.low for e in parts]), np.hstack([e.high for e in parts]))
         self.log_jacobian = sum(part.log_jacobian for part in parts)
         self.n, self.q = edges.low.shape
-        self.d = len(plan.coef_sd) - self.q
+        self._linear = len(plan.coef_sd) - self.q
+        self.d = self._linear + len(plan.curves) + len(plan.terms)
         self.work = self.n * (self.d + _WORK_PER_LATENT * self.q)
         is_constrained = np.zeros((self.n, self.q), bool)
         for j, name in enumerate(m.column for m in plan.margins for _ in m.latents):
@@ -101,7 +104,8 @@ class LatentNormal(Factor[State, Array]):
         self._flexible = np.flatnonzero(layout.knot_count).tolist()
         self.spans = [slice(j, layout.stop[j]) for j in np.unique(layout.start)]
         self._missing = [np.flatnonzero(layout.kind[:, s.start] == MISSING) for s in self.spans]
-        is_exact = not (layout.bounded.any() or len(layout.proposed) or is_constrained.any())
+        self._has_bins = bool(len(layout.proposed) or layout.pinned.any())
+        is_exact = not (layout.bounded.any() or self._has_bins or is_constrained.any())
         self.settling_sweeps = (1, 1) if is_exact else (100, 6)
         self._name_variables()
         self.has_constraints = bool(is_constrained.any())
@@ -113,7 +117,9 @@ class LatentNormal(Factor[State, Array]):
         sources = [margin.column for margin in plan.margins for _ in margin.latents]
         own = list(zip(plan.latent_regressors, sources, strict=True))
         self.watched = [Watched.of(plan.predictors, own, self.n)]
-        terms = self.watched[0].names
+        terms = list(self.watched[0].names)
+        nonlinear = [*design_names(plan.curves)[1:], *(term.name for term in plan.terms)]
+        terms[self._linear : self._linear] = nonlinear
         # Which elements of the state's arrays are parameters.
         self.free = {
             "coef": layout.parents,
@@ -132,7 +138,9 @@ class LatentNormal(Factor[State, Array]):
         self.coords = {plan.prefix + dim: labels[dim] for _, dim in pairs}
 
     def design(self, given: Given) -> Array:
-        return design(self.plan.predictors, given, self.n)
+        """The terms of incomplete columns are left at 0."""
+        x = design((*self.plan.predictors, *self.plan.curves), given, self.n)
+        return np.pad(x, [(0, 0), (0, len(self.plan.terms))]) if self.plan.terms else x
 
     def parameters(self, state: State) -> Point:
         arrays = state.coef, np.sqrt(state.coef_variances), state.variances, state.bends
@@ -163,7 +171,7 @@ class LatentNormal(Factor[State, Array]):
         regressors = np.empty((self.n, self.d + self.q))
         regressors[:, : self.d] = x
         active = np.empty(z.shape, bool)
-        _cells.set_regressors(layout, layout.leaves, z, lines, regressors, active)
+        _cells.set_regressors(layout, z, lines, regressors, active)
         active &= layout.reached
         return State(
             z=z,
@@ -175,7 +183,7 @@ class LatentNormal(Factor[State, Array]):
             effects=effects,
             variances=arrays["variance"],
             coef_variances=arrays["coef_scale"] ** 2,
-            prior_precisions=np.tile(layout.coef_sd**-2.0, (self.q, 1)),
+            prior_precisions=layout.coef_sd**-2.0,
             bends=arrays["bend"],
             lines=lines,
         )
@@ -202,10 +210,8 @@ class LatentNormal(Factor[State, Array]):
                     mean = regressors[missing] @ state.coef[j]
                     z[missing, j] = rng.normal(mean, math.sqrt(state.variances[j]))
             regressors[:, self.d + span.start : self.d + span.stop] = z[:, span]
-            if layout.leaves[span.start]:
-                _cells.set_regressors(
-                    layout, layout.leaves, z, state.lines, regressors, state.active
-                )
+            if layout.leaves[span.start] or self.d + span.start in layout.terms.sources:
+                _cells.set_regressors(layout, z, state.lines, regressors, state.active)
         return self.state_for(self.parameters(state), x, self.to_working(z, state))
 
     def _start_regression(self, state: State, j: int, rng: np.random.Generator) -> None:
@@ -221,7 +227,7 @@ class LatentNormal(Factor[State, Array]):
             state.z[rows, j] = mean + sign * height / special.ndtr(sign * mean)
         if len(rows) > _STARTING_ROWS:
             rows = rng.choice(rows, _STARTING_ROWS, replace=False)
-        prior = layout.coef_sd**-2.0
+        prior = layout.coef_sd[j] ** -2.0
         if layout.shrinkage[j]:
             state.coef_variances[j] = (1 + 2 * layout.shrinkage[j]) / (4 + free.sum())
             prior[1:] /= state.coef_variances[j]
@@ -240,7 +246,7 @@ class LatentNormal(Factor[State, Array]):
         if len(layout.proposed):
             draw_levels(layout, state, links, rng)
         _cells.draw_intervals(layout, state, links, parameters, rng)
-        _cells.draw_missing(layout, state, links, np.array([parameters * RELAXATION]), rng)
+        draw_missing(layout, state, links, np.array([parameters * RELAXATION]), rng)
         if parameters:
             if self._flexible:
                 draw_bends(layout, state, links, rng)
@@ -278,7 +284,7 @@ class LatentNormal(Factor[State, Array]):
         moved = state._replace(z=state.z.copy(), regressors=state.regressors.copy())
         links = _cells.refresh_residuals(self.layout, moved)
         relaxations = np.array([0.0, 0.0, 0.8, 0.98])[rng.integers(4, size=self.n)]
-        _cells.draw_missing(self.unconstrained, moved, links, relaxations, rng)
+        draw_missing(self.unconstrained, moved, links, relaxations, rng)
         return moved
 
     def follow(self, state: State, given: Given, rng: np.random.Generator) -> tuple[State, Array]:
@@ -329,38 +335,36 @@ class LatentNormal(Factor[State, Array]):
 
     def completed(self, state: State, rng: np.random.Generator) -> list[Array]:
         """The matrix has the columns on their working scales, and an indicator for each level."""
-        rows, layout = self._incomplete_rows, self.layout
-        z = _cells.simulate(layout, state, self._summed_out, rng)[rows]
-        working = np.clip(self.to_working(z, state), *self._working_range)
-        matrix = np.hstack([state.regressors[:, : self.d], self._observed_values])
-        matrix[rows, self.d :] = np.where(
-            layout.kind[rows] == MISSING, self._as_values(working), self._observed_values[rows]
-        )
+        z = _cells.simulate(self.layout, state, self._summed_out, rng)
+        matrix = self._observed_values.copy()
+        matrix[:, : self._linear] = state.regressors[:, : self._linear]
+        fill_in(self.layout, z, state.lines, self._working_range, self._missing_cells, matrix)
         return [matrix]
 
-    def _as_values(self, working: Array) -> Array:
-        layout, values = self.layout, np.empty(working.shape)
-        straight = np.zeros((self.q, 2, layout.segments.shape[2]))
-        straight[:, 0] = 1
-        coded = layout.leaves | (layout.variance_scale == 0)
-        _cells.set_regressors(
-            layout, coded, working, straight, values, np.empty(values.shape, bool)
-        )
-        return values
+    def _first_latents(self, cells: Array) -> Array:
+        return np.argwhere(cells & (self.layout.start == np.arange(self.q))).copy()
 
     @functools.cached_property
-    def _incomplete_rows(self) -> Array:
-        return np.flatnonzero((self.layout.kind == MISSING).any(axis=1))
+    def _missing_cells(self) -> Array:
+        return self._first_latents(self.layout.kind == MISSING)
 
     @functools.cached_property
     def _observed_values(self) -> Array:
-        return self._as_values(self._typical)
+        straight = np.zeros((self.q, 2, self.layout.segments.shape[2]))
+        straight[:, 0] = 1
+        ends, values = (
+            np.outer([-np.inf, np.inf], np.ones(self.q)),
+            np.zeros((self.n, self._linear + self.q)),
+        )
+        cells = self._first_latents(self.layout.kind != MISSING)
+        fill_in(self.layout, self._typical, straight, ends, cells, values)
+        return values
 
     @functools.cached_property
     def _working_range(self) -> Array:
         """Beyond these working values, the draws of a column hardly differ."""
         limits = [margin.working_range() for margin in self.plan.margins for _ in margin.latents]
-        return np.array(limits).T
+        return np.array(limits).T.copy()
 
     def density_of(self, completion: Array, given: Given) -> Callable[[Draw], Array]:
         x = self.design(given)
@@ -370,14 +374,14 @@ class LatentNormal(Factor[State, Array]):
         return _density.of_cells(self.layout, self.state_for(draw, x, completion), completion)
 
     def log_likelihood(self, draw: Draw, given: Given) -> Array:
-        """A leaf's missing value is summed over those that the first half of a chain visits.
+        """A missing cell's bin is summed over those that the first half of a chain visits.
 
         The second half tells what share of the probability those hold.
         """
         layout, state = self.layout, self.state_at(draw, given, None)
         rng, rows = np.random.default_rng(0), np.arange(self.n)
         visited, hits = [np.column_stack([rows, _density.bins_of(layout, state)])], np.ones(self.n)
-        sweeps = _SEARCH_SWEEPS if len(layout.proposed) else 0
+        sweeps = _SEARCH_SWEEPS if self._has_bins else 0
         for sweep in range(2 * sweeps):
             self.update(state, rng, parameters=False)
             current = np.column_stack([rows, _density.bins_of(layout, state)])

@@ -8,6 +8,9 @@ on the regressors w: the design, and one for each latent of the columns before i
 is the latent itself, unless the latent is a leaf. Then it is a score of the column's value, or for
 a nominal column a level's indicator, and no later regression sees the latent.
 
+The design ends with any curves and interactions. Those of incomplete columns are its `terms`, which
+change with the missing cells. A missing cell is pinned if an active one depends on it by a term.
+
 A cell is active if its density is part of the chain's target. The rest are integrated out: all
 on which no observed cell depends, and a nominal leaf whose level was decided at an earlier stage.
 """
@@ -40,6 +43,15 @@ _WIDEST_EXAMINED = 100
 _FACTORISING_WORK = 2e7
 
 
+class Terms(NamedTuple):
+    """There are T terms, of two parts each. `_values` evaluates them."""
+
+    sources: Array  # (T, 2): the regressor behind each part
+    is_stepped: Array  # (T, 2)
+    steps: Array  # (T, 2, B + 1)
+    centres: Array  # (T,)
+
+
 class Layout(NamedTuple):
     """Everything that is fixed. K is the greatest number of knots."""
 
@@ -48,6 +60,7 @@ class Layout(NamedTuple):
     high: Array  # (n, q)
     segment: Array  # (n, q): of an observed cell between the knots, or −1
     reached: Array  # (n, q): whether an observed cell depends on it
+    pinned: Array  # (n, q)
     depth: Array  # (n,): one past the row's last such latent
     group: Array  # (n,): the row's cluster, or 0
     effects: Array  # (R, 2): the (latent, regressor) of each coefficient that varies by cluster
@@ -58,11 +71,12 @@ class Layout(NamedTuple):
     leaves: Array  # (q,)
     bounded: Array  # (q,): whether any of its cells lies in an interval
     indicated: Array  # (q,): the level whose indicator stands for a nominal latent
-    cuts: Array  # (q, B): between a leaf's bins on the working scale, padded with infinity
+    cuts: Array  # (q, B): between a latent's bins on the working scale, padded with infinity
     scores: Array  # (q, B + 1)
     last_bin: Array  # (q,)
     parents: Array  # (q, d + q): whether each coefficient is free
-    coef_sd: Array  # (d + q,)
+    terms: Terms
+    coef_sd: Array  # (q, d + q)
     shrinkage: Array  # (q,)
     variance_scale: Array  # (q,): 0 for a probit
     block_size: int  # the most coefficients that are drawn at once
@@ -104,29 +118,33 @@ def lay_out(
     sizes = np.array([len(margin.latents) for margin in plan.margins])
     margins = [margin for margin in plan.margins for _ in margin.latents]
     q = len(margins)
-    d = len(plan.coef_sd) - q
     stop = np.repeat(np.cumsum(sizes), sizes)
     start = stop - np.repeat(sizes, sizes)
     leaves = np.array([scores is not None for scores in plan.scores])
     binned = [scores or Scores((0.0, 1.0)) for scores in plan.scores]
+    cuts = _padded([dict(plan.cuts).get(j, one.cuts) for j, one in enumerate(binned)], np.inf)
     indicated = [m.indicated if isinstance(m, Nominal) else [0] for m in plan.margins]
 
     seen = edges.seen
     kind = np.where(seen, edges.low != edges.high, MISSING).astype(np.int8)
     kind[leaves & ~seen & seen[:, start]] = DECIDED
-    # A nominal column's latents are never seen together, so they do not predict one another.
-    parents = np.arange(d + q) < d + start[:, None]
-    for j, prior in enumerate(plan.priors):
-        parents[j, list(prior.left_out)] = False
+    parents, coef_sd = _coefficients(plan, start)
     parents[*effects.T] = False
+    d, terms = parents.shape[1] - q, _terms(plan, cuts.shape[1] + 1)
+    # Whether each latent depends on each other's column through a term.
+    in_terms = (np.append(np.full(d, -1), start)[terms.sources, None] == start).any(axis=1)
+    by_terms = parents[:, d - len(plan.terms) : d] @ in_terms
     depth = np.where(seen | constrained | whole_rows, np.arange(q) + 1, 0).max(axis=1)
     reached = np.arange(q) < depth[:, None]
     if not whole_rows and not len(effects):  # The steps for random effects need nested rows.
         first = np.where(leaves, start, np.arange(q))
-        reached = _ancestors(seen | constrained, parents[:, d:], first)
+        reached = _ancestors(seen | constrained, parents[:, d:] | by_terms, first)
         reached &= kind != DECIDED
+    pinned = np.zeros(kind.shape, bool)
+    for j in np.flatnonzero(by_terms.any(axis=0)).tolist():
+        pinned[:, j] = (kind[:, j] == MISSING) & reached[:, by_terms[:, j]].any(axis=1)
 
-    # A missing leaf would pin the missing cells before it, so a step starts at the first of those.
+    # A missing leaf would hold the missing cells before it, so a step starts at the first of those.
     missing = (kind == MISSING) & reached & ~constrained
     proposed = missing & leaves & (start == np.arange(q))
     proposed |= missing & (missing.cumsum(axis=1) == 1) & proposed.any(axis=1, keepdims=True)
@@ -142,6 +160,7 @@ def lay_out(
         high=edges.high,
         segment=segment,
         reached=reached,
+        pinned=pinned,
         depth=depth,
         group=group,
         effects=effects,
@@ -152,11 +171,12 @@ def lay_out(
         leaves=leaves,
         bounded=(kind == INTERVAL).any(axis=0),
         indicated=np.concatenate(indicated),
-        cuts=_padded([scores.cuts for scores in binned], np.inf),
+        cuts=cuts,
         scores=_padded([scores.values for scores in binned], 0.0),
         last_bin=np.array([len(scores.cuts) for scores in binned]),
         parents=parents,
-        coef_sd=np.array(plan.coef_sd),
+        terms=terms,
+        coef_sd=coef_sd,
         shrinkage=np.array([prior.shrinkage for prior in plan.priors]),
         variance_scale=np.array([prior.variance_scale for prior in plan.priors]),
         block_size=max(32, math.isqrt(int(6 * _FACTORISING_WORK / max(parents.sum(), 1)))),
@@ -165,6 +185,35 @@ def lay_out(
         segments=np.stack(
             [_padded([getattr(m, name) for m in margins], 0.0) for name in _SEGMENT_FIELDS], axis=1
         ),
+    )
+
+
+def _coefficients(plan: LatentPlan, start: Array) -> tuple[Array, Array]:
+    """Return, over (latent, regressor), whether a coefficient is free, and its prior's width."""
+    q, count = len(start), len(plan.curves) + len(plan.terms)
+    linear = len(plan.coef_sd) - q
+    # A nominal column's latents are never seen together, so they do not predict one another.
+    parents = np.arange(linear + q) < linear + start[:, None]
+    widths = np.zeros((q, count))
+    for j, prior in enumerate(plan.priors):
+        parents[j, list(prior.left_out)] = False
+        for position, width in prior.nonlinear:
+            widths[j, position] = width
+    coef_sd = np.insert(np.tile(plan.coef_sd, (q, 1)), [linear], widths + (widths == 0), axis=1)
+    parents = np.insert(parents, [linear], widths > 0, axis=1)
+    # Numba would compile every step again for another order in memory.
+    return np.ascontiguousarray(parents), np.ascontiguousarray(coef_sd)
+
+
+def _terms(plan: LatentPlan, bins: int) -> Terms:
+    parts = [part for term in plan.terms for part in (term.first, term.second)]
+    sources = np.array([part.regressor for part in parts], dtype=int)
+    is_latent = sources >= len(plan.coef_sd) - len(plan.priors)
+    return Terms(
+        sources=(sources + is_latent * (len(plan.curves) + len(plan.terms))).reshape(-1, 2),
+        is_stepped=np.array([bool(part.steps) for part in parts], dtype=bool).reshape(-1, 2),
+        steps=_padded([(0.0,) * bins, *(part.steps for part in parts)], 0)[1:].reshape(-1, 2, bins),
+        centres=np.array([term.centre for term in plan.terms], dtype=float),
     )
 
 
@@ -198,7 +247,7 @@ def worth_collapsing(layout: Layout, x: Array) -> Array:
     step = math.ceil(len(x) / _ROWS_SAMPLED)
     for j in np.flatnonzero(~layout.leaves | (layout.start == np.arange(len(layout.start)))):
         reached, is_missing = layout.reached[::step, j], layout.kind[::step, j] == MISSING
-        if not (count := (reached & is_missing).sum()):
+        if not (count := (reached & is_missing & ~layout.pinned[::step, j]).sum()):
             continue
         is_worth = count > _MANY_ROWS * reached.sum()
         if not is_worth and 0 < (free := layout.parents[j, : x.shape[1]]).sum() <= _WIDEST_EXAMINED:

@@ -14,9 +14,9 @@ import math
 import numpy as np
 
 from pmi._typing import Array
-from pmi.imputers._factors._latent_normal._cells import score_of
 from pmi.imputers._factors._latent_normal._layout import MISSING, Layout, State
-from pmi.imputers._factors._latent_normal._normal_draws import draw_truncated, log_normal_cdf
+from pmi.imputers._factors._latent_normal._normal_draws import draw_truncated, quick_log_normal_cdf
+from pmi.imputers._factors._latent_normal._values import bin_of, term_value
 from pmi.imputers._jit import jit_inline, jit_sums
 
 _STAY, _FOLLOW, _AFRESH = range(3)
@@ -39,14 +39,22 @@ def draw_levels(layout: Layout, state: State, links: Array, rng: np.random.Gener
     q = z.shape[1]
     d = regressors.shape[1] - q
     # The proposal: each regression's change in mean, and its latent and regressor.
-    shifts, new_z, new_regressors = np.empty(q), np.empty(q), np.empty(q)
+    shifts, new_z, new_row = np.empty(q), np.empty(q), np.empty(d + q)
+    new_regressors, terms, pinned, coef = new_row[d:], layout.terms, layout.pinned, state.coef
+    first_term = d - len(terms.centres)
     new_active, integrated = np.empty(q, np.bool_), np.empty(q, np.bool_)
     for cell in range(len(layout.proposed)):
         i, first = layout.proposed[cell, 0], layout.proposed[cell, 1]
         depth = layout.depth[i]
         others = int((2 + layout.afresh_odds[i]) * rng.random())
         shifts[first:depth] = 0.0
-        log_ratio = 0.0
+        log_ratio, is_pinned = 0.0, False
+        for c in range(first, depth if first_term < d else first):
+            is_pinned |= pinned[i, c]
+        for a in range(d + q if is_pinned else 0):
+            new_row[a] = regressors[i, a]
+        for c in range(q if is_pinned else 0):
+            new_z[c] = z[i, c]
         j = first
         while j < depth:
             stop = min(layout.stop[j], depth)
@@ -70,9 +78,9 @@ def draw_levels(layout: Layout, state: State, links: Array, rng: np.random.Gener
                     new_active[c] = integrated[c] = c - j <= level
                     new_z[c] = 1.0 if c - j == level else 0.0
                     if new_active[c]:
-                        log_ratio += log_normal_cdf(mean if c - j == level else -mean)
+                        log_ratio += quick_log_normal_cdf(mean if c - j == level else -mean)
                     if active[i, c]:
-                        log_ratio -= log_normal_cdf(mean if z[i, c] > 0 else -mean)
+                        log_ratio -= quick_log_normal_cdf(mean if z[i, c] > 0 else -mean)
                 elif moves and new_active[c]:
                     noise = residuals[i, c]
                     if is_fresh or not active[i, c]:
@@ -83,8 +91,8 @@ def draw_levels(layout: Layout, state: State, links: Array, rng: np.random.Gener
                     new_z[c] = 0.0
                 elif integrated[c]:
                     sign = 1.0 if z[i, c] > 0 else -1.0
-                    log_ratio += log_normal_cdf(sign * (mean + shifts[c]))
-                    log_ratio -= log_normal_cdf(sign * mean)
+                    log_ratio += quick_log_normal_cdf(sign * (mean + shifts[c]))
+                    log_ratio -= quick_log_normal_cdf(sign * mean)
                 else:
                     log_ratio += weights[i, c] * shifts[c] * (residuals[i, c] - shifts[c] / 2)
             changed = False
@@ -92,18 +100,27 @@ def draw_levels(layout: Layout, state: State, links: Array, rng: np.random.Gener
                 if is_nominal:
                     new_regressors[c] = scores[c, np.uint64(indicated[c] == level)]
                 elif leaves[c]:
-                    new_regressors[c] = score_of(lines, knots, cuts, scores, c, new_z[c])
+                    new_regressors[c] = scores[c, bin_of(lines, knots, cuts, c, new_z[c])]
                 else:
                     new_regressors[c] = new_z[c]
                 change = new_regressors[c] - regressors[i, d + c]
                 changed |= change != 0
                 _shift_means(links, shifts, c, stop, depth, change)
+            for k in range(len(terms.centres) if changed and pinned[i, j] else 0):
+                a, b = terms.sources[k, 0] - d, terms.sources[k, 1] - d
+                if j <= a < stop or j <= b < stop:
+                    value = term_value(terms, lines, knots, cuts, new_z, new_row, k)
+                    for c in range(stop, depth):
+                        shifts[c] += coef[c, first_term + k] * (value - new_row[first_term + k])
+                    new_row[first_term + k] = value
             # The same value leaves the rest of the row as it is.
             if j == first and not changed and others != _AFRESH:
                 depth = stop
             j = stop
         if not -rng.standard_exponential() < log_ratio:
             continue
+        for a in range(first_term, d if is_pinned else 0):
+            regressors[i, a] = new_row[a]
         for c in range(first, depth):
             if not layout.reached[i, c]:
                 continue

@@ -32,7 +32,7 @@ class Lever:
     """The spread of the row's proposal, in residual standard deviations."""
 
     def shift(self, layout: Layout, state: State, changes: Array, allowance: float) -> bool:
-        """Move the coefficients, unless that lowers the log density by more than the `allowance`."""
+        """Move the coefficients, unless the log density would fall by over the `allowance`."""
         d = self.directions.shape[1]
         shifts = self.directions * changes[:, None]
         _cells.refresh_residuals(layout, state)

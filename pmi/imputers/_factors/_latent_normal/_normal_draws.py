@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from pmi._typing import Array
 from pmi.imputers._jit import jit, jit_inline, jit_sums
 
 # The share of slice steps that draw afresh. The rest reflect, which alone would keep |z| as it is.
 _FRESH = 0.05
+_TABULATED, _PER_UNIT = 8, 64
 
 
 @jit_sums
@@ -80,6 +82,29 @@ def reflect_truncated(value: float, low: float, high: float, drop: float, chance
     high = min(high, radius)
     fresh = low + (high - low) * chance * (1 / _FRESH)
     return fresh if chance < _FRESH else low + high - value
+
+
+def _cubics() -> Array:
+    """Return the Hermite cubics of log Φ on a grid. Their error is below 10⁻¹⁰."""
+    x = np.arange(-_TABULATED * _PER_UNIT, _TABULATED * _PER_UNIT + 1) / _PER_UNIT
+    y = special.log_ndtr(x)
+    slopes = np.exp(-(x**2) / 2 - y) / math.sqrt(2 * math.pi) / _PER_UNIT
+    rise, left, right = np.diff(y), slopes[:-1], slopes[1:]
+    return np.column_stack([y[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
+
+
+_CUBICS = _cubics()
+
+
+@jit_inline
+def quick_log_normal_cdf(x: float) -> float:
+    """It serves in ratios, where only the absolute error counts."""
+    if not -_TABULATED < x < _TABULATED - 1 / _PER_UNIT:
+        return log_normal_cdf(x)
+    position = (x + _TABULATED) * _PER_UNIT
+    k = np.uint64(position)
+    t = position - k
+    return _CUBICS[k, 0] + t * (_CUBICS[k, 1] + t * (_CUBICS[k, 2] + t * _CUBICS[k, 3]))
 
 
 @jit

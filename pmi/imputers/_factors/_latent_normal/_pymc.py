@@ -16,6 +16,7 @@ from pmi.imputers._factors._latent_normal import _layout as constants
 from pmi.imputers._factors._latent_normal._density import bin_edges
 from pmi.imputers._factors._latent_normal._layout import EXACT, INTERVAL, MISSING, Layout
 from pmi.imputers._plan._margins import Edges
+from pmi.imputers._plan._predictors import WINSORISED
 
 if TYPE_CHECKING:
     from pmi.imputers._factors._latent_normal._factor import LatentNormal
@@ -49,6 +50,9 @@ def add_latent_normal(
     positions = pt.where(is_nominal, pt.eq(bins, layout.indicated), bins)
     scores = pt.constant(layout.scores)[np.arange(factor.q), positions]
     regressors = pt.concatenate([x[rows], pt.where(layout.leaves, scores, z[rows])], axis=1)
+    if count := len(layout.terms.centres):
+        terms = [_term(layout, k, regressors, z[rows], bins, lines) for k in range(count)]
+        regressors = regressors[:, factor.d - count : factor.d].set(pt.stack(terms, axis=1))
     means = pt.dot(regressors, coef.T)
     if effects is not None:
         terms = regressors[:, layout.effects[:, 1]] * effects[layout.group[rows]]
@@ -92,12 +96,14 @@ def _add_parameters(factor: "LatentNormal", last_scales: Any) -> tuple[Any, Any,
         scales = add(pm.Deterministic, "coef_scale", var=precision**-0.5)
         scales = pt.ones(factor.q)[np.flatnonzero(free["coef_scale"])].set(scales)
         shrunk = free["coef_scale"][latent] & (regressor > 0)
-        sigma = layout.coef_sd[regressor] * pt.where(shrunk, scales[latent], 1.0)
+        sigma = layout.coef_sd[latent, regressor] * pt.where(shrunk, scales[latent], 1.0)
         # So many degrees of freedom make the intercepts' prior normal, to eight digits.
         nu = np.where(shrunk, constants.COEF_DF, 1e8)
         coef = coef[latent, regressor].set(add(pm.StudentT, "coef", nu=nu, sigma=sigma))
     elif len(latent):
-        coef = coef[latent, regressor].set(add(pm.Normal, "coef", sigma=layout.coef_sd[regressor]))
+        coef = coef[latent, regressor].set(
+            add(pm.Normal, "coef", sigma=layout.coef_sd[latent, regressor])
+        )
     if len(positions := np.flatnonzero(free["variance"])):
         scales = pt.constant(layout.variance_scale)
         if last_scales is not None:
@@ -156,6 +162,27 @@ def _line(layout: Layout, j: int, bends: Any) -> tuple[Any, Any]:
     steps = (slopes[:-1] - slopes[1:]) * layout.knots[j, :count]
     offsets = pt.concatenate([[0.0], pt.cumsum(steps)])
     return slopes, offsets - pt.dot(offsets + slopes * centres, shares)
+
+
+def _term(
+    layout: Layout, k: int, regressors: Any, z: Any, bins: Any, lines: list[tuple[Any, Any]]
+) -> Any:
+    """Return the term that `term_value` gives."""
+    terms, product = layout.terms, 1.0
+    for a, is_stepped, steps in zip(
+        terms.sources[k], terms.is_stepped[k], terms.steps[k], strict=True
+    ):
+        j = a - (layout.parents.shape[1] - len(lines))
+        if not is_stepped:
+            product *= pt.clip(regressors[:, a], -WINSORISED, WINSORISED)
+        elif layout.leaves[j]:
+            product *= pt.constant(steps)[bins[:, j]]
+        else:
+            cuts, (slopes, offsets) = layout.cuts[j, np.isfinite(layout.cuts[j])], lines[j]
+            segment = np.searchsorted(layout.knots[j], cuts)
+            passed = z[:, [j]] > offsets[segment] + slopes[segment] * cuts
+            product *= pt.constant(steps)[passed.sum(axis=1)]
+    return product - terms.centres[k]
 
 
 def _log_bin_mass(

@@ -42,7 +42,7 @@ def draw_shrinkage(layout: Layout, state: State, rng: np.random.Generator) -> No
         shape, scale = SHRINKAGE_SHAPE, layout.shrinkage[j]
         for a in range(1, precisions.shape[1]):
             if layout.parents[j, a]:
-                square = (state.coef[j, a] / layout.coef_sd[a]) ** 2
+                square = (state.coef[j, a] / layout.coef_sd[j, a]) ** 2
                 rate = (COEF_DF + square / state.coef_variances[j]) / 2
                 precisions[j, a] = rng.standard_gamma((COEF_DF + 1) / 2) / rate
                 shape += 0.5
@@ -50,7 +50,7 @@ def draw_shrinkage(layout: Layout, state: State, rng: np.random.Generator) -> No
         state.coef_variances[j] = scale / rng.standard_gamma(shape)
         for a in range(1, precisions.shape[1]):
             if layout.parents[j, a]:
-                precisions[j, a] /= state.coef_variances[j] * layout.coef_sd[a] ** 2
+                precisions[j, a] /= state.coef_variances[j] * layout.coef_sd[j, a] ** 2
 
 
 @jit
