@@ -23,7 +23,7 @@ TABLES = """
 """.split()  # noqa: SIM905
 ROWS = 1000
 # The score's mean does not depend on m, so the slower imputers make fewer.
-M, PEERS_M = 20, 5
+M, MICE_M, FOREST_M = 20, 5, 2
 MOST_LEVELS = 20
 
 
@@ -68,8 +68,8 @@ def one(imputer: str, name: str, seed: int, **options) -> float:
     if imputer == "pmi":
         return score(table, deleted, list(pmi.impute(given, m=M, rng=seed, **options)))
     if imputer == "miceforest":
-        return score(table, deleted, by_miceforest(given, PEERS_M))
-    return score(table, deleted, by_mice([given], PEERS_M, imputer)[0])
+        return score(table, deleted, by_miceforest(given, FOREST_M))
+    return score(table, deleted, by_mice([given], MICE_M, imputer)[0])
 
 
 def main() -> None:
@@ -77,7 +77,9 @@ def main() -> None:
     if importlib.util.find_spec("miceforest"):
         imputers.append("miceforest")
     else:
-        print("miceforest is left out. To compare with it, run: pip install miceforest")
+        print(
+            "miceforest is left out. To compare with it, run: pip install miceforest 'lightgbm<4.7'"
+        )
     keys = [(by, name, seed) for by in imputers for name in TABLES for seed in range(runs(1))]
     scores = pd.Series(in_parallel(one, keys), pd.MultiIndex.from_tuples(keys))
     table = scores.groupby(level=[1, 0]).mean().unstack()[imputers]

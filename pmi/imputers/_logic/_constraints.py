@@ -84,7 +84,9 @@ class Constraints:
         self._has_levels = [deduction.levels_of(name) is not None for name in self._names]
         # The relations whose sources are all the factors' own columns.
         self._direct = {r.column for r in logic.relations if not logic.steps_for(r.sources)}
-        self.rounds = min(round(self._cells.sum() / len(rows)), _MOST_ROUNDS)
+        # A round moves one of a row's free cells, and an equation leaves one fewer of those.
+        equations = sum(own.sum() for one, own, _ in self._constraints if one.is_smooth)
+        self.rounds = min(max(round((self._cells.sum() - equations) / len(rows)), 1), _MOST_ROUNDS)
 
     def _as_matrix(self, masks: Masks) -> Array:
         nothing = np.zeros(self._deduction.rows, bool)
@@ -201,7 +203,7 @@ class Constraints:
                 1.0 * is_asked - was_asked
             )
         change = self._violations(after) - self._violations(before)
-        return np.select([change < 0, change > 0], [np.inf, -np.inf], log_ratio)
+        return np.where(np.abs(change) > 0, np.copysign(np.inf, -change), log_ratio)
 
     def _choose(self, rng: np.random.Generator) -> tuple[Array, list[tuple[Relation, Array]]]:
         """Return the cells to draw, and for each equation the cells to solve for.

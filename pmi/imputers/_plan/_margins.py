@@ -235,7 +235,7 @@ class Numeric(Margin):
         if self.grid:
             y = self.grid.nearest(y)
         if self.thresholds != UNBOUNDED:
-            y = np.select(censored, self.bounds, y)
+            y = np.where(censored[0], self.bounds[0], np.where(censored[1], self.bounds[1], y))
         if self.spikes:
             y = np.where(np.isnan(spiked), y, spiked)
         return y if self.bounds == UNBOUNDED else np.clip(y, *self.bounds)

@@ -65,7 +65,7 @@ class Grid:
     decimals: int = 0
 
     def point(self, k: Array) -> Array:
-        return np.round(self.origin + k * self.step, self.decimals) + 0.0  # Never −0.
+        return (self.origin + np.asarray(k) * self.step).round(self.decimals) + 0.0  # Never −0.
 
     def nearest(self, y: Array) -> Array:
         return self.point(np.rint((y - self.origin) / self.step))

@@ -45,11 +45,12 @@ def latent(
     block = _priors.latent_plan(regressions, prune=adaptive, shrink=adaptive, unlinked=unlinked)
     terms: list[Chosen] = []
     if adaptive and request.curves:
-        block, terms = with_latent_curves(block, regressions, table, of_incomplete=True)
+        own = [curvature.name for curvature in request.logic.curvatures]
+        block, terms = with_latent_curves(block, regressions, table, of_incomplete=True, linear=own)
     description = f"Latent normal model for {described(margins, table)}"
     description += f"; given {listing(given, 12)}." if given else "."
-    for name, own in request.predictors.items():
-        description += f" Only {listing(own, 12) or 'its mean'} may predict {name!r}."
+    for name, named in request.predictors.items():
+        description += f" Only {listing(named, 12) or 'its mean'} may predict {name!r}."
     description += describe_terms(terms) + _links_left_out(block, regressions.links(unlinked))
     simple = [margin.column for margin in margins if len(margin.latents) == 1]
     declared = Declared(

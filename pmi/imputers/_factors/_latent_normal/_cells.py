@@ -162,7 +162,7 @@ def set_regressors(layout: Layout, z: Array, lines: Array, regressors: Array, as
     d = regressors.shape[1] - q
     start, stop, indicated, leaves = layout.start, layout.stop, layout.indicated, layout.leaves
     knots, cuts, scores, scale = layout.knots, layout.cuts, layout.scores, layout.variance_scale
-    terms, everything = layout.terms, np.ones(d + q, np.bool_)
+    terms = layout.terms
     for i in range(n):
         level = 0
         for j in range(q):
@@ -179,7 +179,7 @@ def set_regressors(layout: Layout, z: Array, lines: Array, regressors: Array, as
                 asked[i, j] = j - start[j] <= level
                 regressors[i, d + j] = scores[j, np.uint64(indicated[j] == level)]
         if len(terms.centres):
-            set_terms(terms, lines, knots, cuts, z[i], regressors[i], everything)
+            set_terms(terms, lines, knots, cuts, z[i], regressors[i])
 
 
 @jit_sums
@@ -191,7 +191,7 @@ def simulate(layout: Layout, state: State, wanted: Array, rng: np.random.Generat
     start, leaves, regressors = layout.start, layout.leaves, state.regressors
     knots, cuts, scores = layout.knots, layout.cuts, layout.scores
     row, stop = np.empty(d + q), np.empty(q, np.int64)
-    terms, everything = layout.terms, np.ones(d + q, np.bool_)
+    terms = layout.terms
     has_terms = np.empty(q, np.bool_)
     for j in range(q):
         stop[j] = layout.stop[j] if leaves[j] else j + 1
@@ -206,7 +206,7 @@ def simulate(layout: Layout, state: State, wanted: Array, rng: np.random.Generat
                 row[a] = regressors[i, a]
             is_copied = True
             if has_terms[j]:
-                set_terms(terms, lines, knots, cuts, z[i], row, everything)
+                set_terms(terms, lines, knots, cuts, z[i], row)
             level = stop[j] - j
             for c in range(j, stop[j]):
                 z[i, c] = 0.0

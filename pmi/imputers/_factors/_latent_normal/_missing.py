@@ -4,6 +4,9 @@ That conditional holds the nonlinear terms still. Where a cell is pinned by one,
 therefore a proposal. With the precision P = LL', the linear term b and the relaxation ρ, a step δ
 has the log density −‖L'δ − (1 − ρ) L⁻¹b‖² / 2(1 − ρ²). The way back has the same P, and the b of
 the new residuals.
+
+In half of those proposals, the row's later missing cells also follow the change in the terms, and
+so keep it out of their residuals. That shift is undone on the way back, and has the Jacobian 1.
 """
 
 import numpy as np
@@ -12,7 +15,7 @@ from pmi._typing import Array
 from pmi.imputers._factors._latent_normal._cells import move_residuals
 from pmi.imputers._factors._latent_normal._layout import MISSING, Layout, State
 from pmi.imputers._factors._latent_normal._normal_draws import draw_normal
-from pmi.imputers._factors._latent_normal._values import set_terms
+from pmi.imputers._factors._latent_normal._values import term_value
 from pmi.imputers._jit import jit_inline, jit_sums
 
 # So many of the proposals are short steps, for rows where a term is steep.
@@ -49,7 +52,8 @@ def draw_missing(
     precision, step, weighted = np.empty((q, q)), np.empty(q), np.empty(q)
     unknown = np.empty(q + 1, np.uint64)
     linear, new_z, new_row = np.empty(q), np.empty(q), np.empty(d + q)
-    new_residuals, changed = np.empty((1, q)), np.zeros(d + q, np.bool_)
+    new_residuals, drifts = np.empty((1, q)), np.empty((1, q))
+    first_term = d - len(terms.centres)
     for i in range(n):
         size = 0
         for j in range(depth[i]):
@@ -84,22 +88,26 @@ def draw_missing(
             continue
 
         log_ratio = -_log_proposal(precision, linear, step, size, relaxation)
+        follows = rng.random() < 0.5
         for j in range(q):
-            new_z[j], new_residuals[0, j], changed[d + j] = z[i, j], residuals[i, j], False
+            new_z[j], new_residuals[0, j], drifts[0, j] = z[i, j], residuals[i, j], 0.0
         for a in range(d + q):
             new_row[a] = regressors[i, a]
         for a in range(size):
             own = unknown[a]
-            new_z[own] += step[a]
-            new_row[np.uint64(d) + own], changed[np.uint64(d) + own] = new_z[own], True
+            shift, position = -drifts[0, own] * follows, d + np.int64(own)
+            new_z[own] += step[a] + shift
+            new_row[position] = new_z[own]
             move_residuals(links, new_residuals, g, 0, own, stop, step[a])
-        set_terms(terms, lines, knots, cuts, new_z, new_row, changed)
-        for a in range(d - len(terms.centres), d):
-            change = new_row[a] - regressors[i, a]
-            if change != 0:
-                for c in range(stop):
-                    new_residuals[0, c] -= coef[c, a] * change
+            move_residuals(links, drifts, g, 0, own, stop, shift)
+            for k in range(len(terms.centres) if pinned[i, own] else 0):
+                if terms.sources[k, 0] == position or terms.sources[k, 1] == position:
+                    value = term_value(terms, lines, knots, cuts, new_z, new_row, k)
+                    for c in range(own, stop):
+                        drifts[0, c] -= coef[c, first_term + k] * (value - new_row[first_term + k])
+                    new_row[first_term + k] = value
         for c in range(stop):
+            new_residuals[0, c] += drifts[0, c]
             log_ratio += weights[i, c] * (residuals[i, c] ** 2 - new_residuals[0, c] ** 2) / 2
         for a in range(size):
             step[a], linear[a] = -step[a], 0.0

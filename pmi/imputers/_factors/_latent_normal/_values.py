@@ -50,14 +50,11 @@ def term_value(
 
 
 @jit_inline
-def set_terms(
-    terms: Terms, lines: Array, knots: Array, cuts: Array, z: Array, row: Array, changed: Array
-) -> None:
-    """Set those terms of a row that depend on the `changed` regressors. They end the design."""
+def set_terms(terms: Terms, lines: Array, knots: Array, cuts: Array, z: Array, row: Array) -> None:
+    """Set the terms of one row. They end its design."""
     first = len(row) - len(z) - len(terms.centres)
     for k in range(len(terms.centres)):
-        if changed[terms.sources[k, 0]] or changed[terms.sources[k, 1]]:
-            row[first + k] = term_value(terms, lines, knots, cuts, z, row, k)
+        row[first + k] = term_value(terms, lines, knots, cuts, z, row, k)
 
 
 @jit

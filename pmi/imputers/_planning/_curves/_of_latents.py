@@ -1,7 +1,7 @@
 """Add nonlinear terms to a sequence of latent regressions, by rough fits of each in turn."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 from scipy import special
@@ -24,12 +24,21 @@ _MOST_BINS = 32
 _OFTEN_MISSING = 0.45
 # A value that this share of the cells has stands for an interval of normal scores.
 _TIED = 0.03
+_NEARLY_DETERMINED = 0.15
 
 
 def with_latent_curves(
-    plan: LatentPlan, regressions: Regressions, table: Given, *, of_incomplete: bool
+    plan: LatentPlan,
+    regressions: Regressions,
+    table: Given,
+    *,
+    of_incomplete: bool,
+    linear: Collection[Hashable] = (),
 ) -> tuple[LatentPlan, list[Chosen]]:
-    """Add terms of complete columns to a linear plan, and perhaps `of_incomplete` ones too."""
+    """Add terms of complete columns to a plan, and perhaps `of_incomplete` ones too.
+
+    The `linear` columns neither get terms nor give any.
+    """
     screen = _Screen(plan, regressions)
     sources, chosen, first = list(complete_sources(plan.predictors, screen.x)), [], 0
     for margin in plan.margins:
@@ -40,8 +49,8 @@ def with_latent_curves(
             latents = _normal_scores(cells) if margin.knots else cells
             terms, predicted = screen.terms(margin, first + stage, latents, sources, drivers)
             own.append(screen.source(margin, first + stage, cells, latents.typical(), predicted))
-            chosen += terms
-        sources += own if of_incomplete else []
+            chosen += [] if margin.column in linear else terms
+        sources += own if of_incomplete and margin.column not in linear else []
         first += len(own)
     chosen = _best_supported(chosen)
     return _with_terms(plan, chosen, screen.cuts), chosen
@@ -76,6 +85,8 @@ class _Screen:
         ]
         x, is_probit = self.x[:, free], isinstance(margin, Nominal)
         fit = fit_intervals(x[seen], latents.low[seen], latents.high[seen], is_probit=is_probit)
+        if fit.sd < _NEARLY_DETERMINED:  # Hardly any step of a missing cell would be accepted.
+            usable = [source for source in usable if source.predictor]
         strengths = fit.strengths()[np.cumsum(free)[[source.position for source in usable]] - 1]
         found = choose(fit, usable, strengths, drivers, seen, size, len(self._names))
         return [Chosen(margin.column, j, *one) for one in found], x @ fit.coef
