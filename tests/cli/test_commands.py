@@ -125,6 +125,14 @@ def test_where_leaves_cells_missing(run):
     assert pmi.load("imp.nc")[0].y.isna().sum() == 2
 
 
+def test_curves_are_switched_off_and_predictors_named_by_options(run):
+    regression_table(interaction=1).to_csv("t.csv", index=False)
+    assert "Learnt: y ~ x:z" in run("impute", "t.csv", "-o", "a.nc", "-m", 2)[1]
+    assert "Learnt" not in run("impute", "t.csv", "-o", "b.nc", "-m", 2, "--no-curves")[1]
+    out = run("impute", "t.csv", "-o", "c.nc", "-m", 2, "--predictors", "y=x")[1]
+    assert "Only 'x' may predict 'y'" in " ".join(out.split())
+
+
 def test_a_table_s_logic_is_given_by_options(run):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.lognormal(size=(120, 3)), columns=["a", "crp", "amount"])

@@ -81,7 +81,7 @@ def finished(plan, table, factors=None, share=0.35):
     rows = rows.reset_index(drop=True)
     holes = pd.DataFrame(np.random.default_rng(1).random(rows.shape) < share, columns=rows.columns)
     holes &= table.isna().any()
-    if "private" in holes:
+    if "private" in holes and "g" in rows:
         holes["private"] = rows.g == 1
     return plan, rows, holes
 
@@ -120,6 +120,23 @@ def with_terms():
     return finished(plan, table)
 
 
+def product_of(first, second, response):
+    """The response has the product of two incomplete columns, and a curve in the first."""
+
+    def case():
+        table = population(1500)[["x", first, second, response]]
+        a, b = ((table[name] - table[name].mean()) / table[name].std() for name in (first, second))
+        total = table[response] + a * b + a**2 / 2
+        table[response] = total if response == "y" else 1.0 * (total > 1)
+        for j, name in enumerate(table.columns[1:]):
+            table[name] = table[name].mask(table.index < j + 1)
+        plan, _ = Choice(pmi.imputers.Latent(), table).plan(table)
+        assert len(plan.factors[0].terms) > 1
+        return finished(plan, table, share=0.2)
+
+    return case
+
+
 def leaves_alone():
     return finished(*plan_for(["x", "word", "rating", "spend", "flag"]), share=0.2)
 
@@ -156,6 +173,11 @@ def constrained(expression, columns, **options):
     return case
 
 
+# The PyMC likelihood is checked on these, apart for numbers and for leaves.
+PRODUCTS = {
+    "product of numbers": product_of("normal", "change", "y"),
+    "product of leaves": product_of("rating", "private", "flag"),
+}
 CONSTRAINED = {
     "a sum": constrained("normal + 2 * y", ["x", "normal", "y"]),
     "a curve that an outcome reads": constrained(

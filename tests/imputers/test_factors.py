@@ -10,12 +10,16 @@ from pmi.imputers._factors._latent_normal import _density, _pymc
 from pmi.imputers._factors._latent_normal._factor import LatentNormal
 from pmi.imputers._factors._latent_normal._layout import INTERVAL, MISSING
 from pmi.imputers._factors._latent_normal._levers import find_levers
-from pmi.imputers._factors._latent_normal._normal_draws import draw_truncated, reflect_truncated
+from pmi.imputers._factors._latent_normal._normal_draws import (
+    draw_truncated,
+    quick_log_normal_cdf,
+    reflect_truncated,
+)
 from pmi.imputers._factors._outcome import Outcome
 from pmi.imputers._factors._random_effects._factor import TwoLevel
 from pmi.imputers._families import _gaussian
 from pmi.imputers._joint_model import JointModel
-from tests.imputers.small_models import CASES, CONSTRAINED
+from tests.imputers.small_models import CASES, CONSTRAINED, PRODUCTS
 
 REPLICATIONS = 1000
 PREFIXES = ("", "covariate_", "auxiliary_")
@@ -105,9 +109,11 @@ def pymc_likelihood(built, values):
     return total.eval(given, on_unused_input="ignore")
 
 
-@pytest.mark.parametrize("name", ["by latents", "gaussian", "binomial", "poisson", "two levels"])
+@pytest.mark.parametrize(
+    "name", ["by latents", "product of numbers", "gaussian", "binomial", "poisson", "two levels"]
+)
 def test_the_pymc_likelihood_is_the_density_of_a_completion(name):
-    plan, rows, holes = CASES[name]()
+    plan, rows, holes = (CASES | PRODUCTS)[name]()
     template, rng = JointModel(plan, rows.mask(holes)), np.random.default_rng(0)
     draws = prior_draws(template, 3)
     completions, table = template.simulate(draws[0], rng)
@@ -154,6 +160,20 @@ def test_the_pymc_likelihood_sums_over_the_leaves_missing_values(monkeypatch):
     built = model.build()
     terms = [pymc_likelihood(built, draw | {"bin": bins}) for bins in np.ndindex(4, 3)]
     assert np.logaddexp.reduce(terms) == pytest.approx(summed, abs=1e-8)
+
+
+def test_the_pymc_likelihood_has_the_terms_of_leaves():
+    plan, rows, holes = PRODUCTS["product of leaves"]()
+    draw = prior_draws(JointModel(plan, rows.mask(holes)), 2)[0]
+    model = JointModel(plan, rows)
+    expected = model.log_likelihood(draw).sum()
+    assert pymc_likelihood(model.build(), draw) == pytest.approx(expected, abs=0.01)
+
+
+def test_the_tabulated_normal_cdf_is_accurate():
+    x = np.linspace(-9, 9, 4001)
+    found = [quick_log_normal_cdf(value) for value in x]
+    np.testing.assert_allclose(found, stats.norm.logcdf(x), rtol=0, atol=1e-10)
 
 
 def test_the_row_likelihood_is_the_distribution_of_the_replicates():
