@@ -109,6 +109,10 @@ class Factor[State, Completion](abc.ABC):
     @abc.abstractmethod
     def parameters(self, state: State) -> Point: ...
 
+    def resting(self, state: State) -> State:
+        """Return the state without whatever memory only a running chain needs."""
+        return state
+
     @abc.abstractmethod
     def complete(self, state: State, rng: np.random.Generator) -> Completion:
         """Draw the cells that the state integrates out."""

@@ -143,6 +143,7 @@ class Chains(Runner):
             if sweep in completed:
                 chain.cells[sweep] = model.imputation(chain.states, chain.rng)
             advance(1)
+        chain.states = [f.resting(s) for f, s in zip(model.factors, chain.states, strict=True)]
 
     def check(self, posterior: xr.Dataset, stats: xr.Dataset) -> Checks:
         if not self._moments:

@@ -150,6 +150,10 @@ class LatentNormal(Factor[State, Array]):
             if self.plan.prefix + name in self.dims
         }
 
+    def resting(self, state: State) -> State:
+        """An empty array takes no memory until it is written."""
+        return state._replace(residuals=np.empty(state.z.shape), weights=np.empty(state.z.shape))
+
     def state_at(self, draw: Draw, given: Given, near: Array | None) -> State:
         return self.state_for(draw, self.design(given), near)
 

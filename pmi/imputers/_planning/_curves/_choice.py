@@ -55,6 +55,8 @@ def choose(
     The fit is of some `rows`, which are worth `size` exact ones. The threshold allows for the
     number of candidates, and of `regressions` in the model.
     """
+    # A probit that its predictors all but separate has little information left.
+    size = min(size, fit.weights.sum() * math.pi / 2)
     strongest = [sources[k] for k in np.argsort(-strengths, kind="stable")[:_MOST_INTERACTING]]
     pairs = itertools.combinations([s for s in sources if s in strongest or s in drivers], 2)
     candidates = [one for source in sources for one in curves_of(source)]

@@ -4,13 +4,18 @@ import dataclasses
 from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from pmi._typing import Array
 from pmi.imputers._plan._margins import Edges, Margin, Nominal
 from pmi.imputers._plan._plan import LatentPlan
 from pmi.imputers._plan._predictors import Given
-from pmi.imputers._planning._curves._candidates import Candidate, Source, complete_sources
+from pmi.imputers._planning._curves._candidates import (
+    Candidate,
+    Source,
+    complete_sources,
+    curves_of,
+)
 from pmi.imputers._planning._curves._choice import SCREENED_ROWS, Chosen, choose, drivers_of
 from pmi.imputers._planning._curves._score_tests import fit_intervals
 from pmi.imputers._planning._priors import ROWS_PER_COEFFICIENT
@@ -20,8 +25,9 @@ from pmi.imputers._planning._rough_fit import sample_rows
 _MOST_IN_ALL = 40
 _MOST_REGRESSORS = 30
 _MOST_BINS = 32
-# A column that is missing in more of a regression's rows gives it no term.
+# A column that is missing in more of the rows, or of a regression's, gives no term.
 _OFTEN_MISSING = 0.45
+_HIGH_ODDS = 4
 # A value that this share of the cells has stands for an interval of normal scores.
 _TIED = 0.03
 _NEARLY_DETERMINED = 0.15
@@ -43,14 +49,16 @@ def with_latent_curves(
     sources, chosen, first = list(complete_sources(plan.predictors, screen.x)), [], 0
     for margin in plan.margins:
         edges, own = margin.edges(table[margin.column]), []
-        drivers = drivers_of(~edges.seen[screen.rows, 0], sources)
+        missing = ~edges.seen[screen.rows, 0]
+        drivers = drivers_of(missing, sources)
         for stage in range(len(margin.latents)):
             cells = Edges(edges.low[screen.rows, stage], edges.high[screen.rows, stage])
             latents = _normal_scores(cells) if margin.knots else cells
             terms, predicted = screen.terms(margin, first + stage, latents, sources, drivers)
             own.append(screen.source(margin, first + stage, cells, latents.typical(), predicted))
             chosen += [] if margin.column in linear else terms
-        sources += own if of_incomplete and margin.column not in linear else []
+        if of_incomplete and margin.column not in linear and _is_well_observed(missing, drivers):
+            sources += own
         first += len(own)
     chosen = _best_supported(chosen)
     return _with_terms(plan, chosen, screen.cuts), chosen
@@ -105,6 +113,18 @@ class _Screen:
             self.cuts[j], by_bin, values = _binned(cells, latents)
         is_alone = len(margin.latents) == 1
         return Source(self._names[j], margin.column, position, values, is_alone, by_bin=by_bin)
+
+
+def _is_well_observed(missing: Array, drivers: Sequence[Source]) -> bool:
+    """Whether a column's chains can do without the step that integrates its missing cells out.
+
+    They cannot if those cells are many, or lie where the observed ones do not.
+    """
+    curves = [one.values() for source in drivers for one in curves_of(source)]
+    x = np.column_stack([np.ones(len(missing)), *(source.values for source in drivers), *curves])
+    seen, unseen = x[~missing], x[missing]
+    odds = linalg.eigvalsh(unseen.T @ unseen, seen.T @ seen + np.eye(x.shape[1]))
+    return bool(missing.mean() <= _OFTEN_MISSING and odds[-1] <= _HIGH_ODDS)
 
 
 def _normal_scores(cells: Edges) -> Edges:
