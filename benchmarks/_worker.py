@@ -22,7 +22,7 @@ type Task = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any], Any]]
 """Three steps, of which the second is timed: read the input, work, and extract the answer."""
 
 
-def impute(given: str, formula: str, convergence: str = "imputations") -> Task:
+def impute(given: str, formula: str, convergence: str = "imputations", cores: str = "1") -> Task:
     def read() -> pd.DataFrame:
         table = pd.read_csv(given)
         for name, column in table.select_dtypes("str").items():
@@ -41,7 +41,9 @@ def impute(given: str, formula: str, convergence: str = "imputations") -> Task:
         }
 
     def work(table: pd.DataFrame) -> pmi.Imputations:
-        return pmi.impute(table, m=M, rng=1, convergence=convergence, progress=False)
+        return pmi.impute(
+            table, m=M, rng=1, convergence=convergence, cores=int(cores), progress=False
+        )
 
     return read, work, answer
 

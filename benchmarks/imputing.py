@@ -33,6 +33,8 @@ CASES = {
     "100000x10": Case(100_000, 10, ("Amelia", "mice norm", "mice defaults")),
     "5000x50": Case(5000, 50, ("Amelia", "mice norm")),
     "10000x10-mixed": Case(10_000, 10, ("mice defaults", "jomo"), mixed=True),
+    "100000x10-mixed": Case(100_000, 10, ("mice defaults",), mixed=True),
+    "2000x200-mixed": Case(2000, 200, ("mice quickpred",), mixed=True),
 }
 
 
@@ -71,6 +73,10 @@ def main() -> None:
             cold = run(PYTHON, "impute", path, FORMULA, cold=True)
             ours = run(PYTHON, "impute", path, FORMULA)
             rows = {"pmi": ours.row()}
+            if case.mixed:
+                rows["pmi, two cores"] = run(
+                    PYTHON, "impute", path, FORMULA, "imputations", "2"
+                ).row()
             for peer in case.peers:
                 theirs = run(R, peer, path, FORMULA)
                 speed = {"times pmi's": theirs.seconds / ours.seconds}

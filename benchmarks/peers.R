@@ -24,10 +24,12 @@ fit_each <- function(tables) {
   )
 }
 
-by_mice <- function(method) {
+by_mice <- function(method, predictors = mice::make.predictorMatrix) {
   list(
     package = "mice", read = read_table,
-    work = function(data) mice::mice(data, m = m, method = method, printFlag = FALSE),
+    work = function(data) {
+      mice::mice(data, m = m, method = method, predictorMatrix = predictors(data), printFlag = FALSE)
+    },
     answer = function(imp) fit_each(mice::complete(imp, "all"))
   )
 }
@@ -35,6 +37,7 @@ by_mice <- function(method) {
 steps <- switch(task,
   "mice norm" = by_mice("norm"),
   "mice defaults" = by_mice(NULL),
+  "mice quickpred" = by_mice(NULL, mice::quickpred),
   # A real table, on the columns that pmi models. `more` is the limit in seconds.
   "mice real" = list(
     package = "mice",

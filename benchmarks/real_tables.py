@@ -1,4 +1,4 @@
-"""`pmi.impute` with its defaults on public tables, from CSV: forty beside mice, and the rest."""
+"""`pmi.impute` with its defaults and one core on public tables, from CSV: forty beside mice."""
 
 import collections
 import signal
@@ -38,7 +38,7 @@ def with_pmi(path: Path, limit: int = 0) -> tuple[dict[str, Any], pd.DataFrame |
             table = pmi.read_table(path)
             signal.alarm(limit)
             start = time.perf_counter()
-            imp = pmi.impute(table, rng=1, progress=False)
+            imp = pmi.impute(table, rng=1, cores=1, progress=False)
             seconds = time.perf_counter() - start
         except pmi.PmiError as error:
             return {"outcome": "refused", "remark": str(error)[:120]}, None

@@ -35,7 +35,7 @@ def _judged(name: str, pooled: pd.DataFrame) -> dict[tuple[str, str, str], float
 
 def one(rng: np.random.Generator) -> dict[tuple[str, str, str], float]:
     table, row = incomplete_table(rng), {}
-    for name, options in {"compatible": {"analysis": FORMULA}, "normal": {}}.items():
+    for name, options in {"compatible": {"analysis": FORMULA}, "normal": {"curves": False}}.items():
         imp = pmi.impute(table, m=M, rng=rng, progress=False, **options)
         row |= _judged(name, pmi.pool(imp, FORMULA).summary())
     return row

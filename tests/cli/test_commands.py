@@ -101,7 +101,7 @@ def test_version(run):
 
 
 def test_diagnose_writes_a_report_and_its_status_is_the_verdict(run, tmp_path):
-    imp = pmi.impute(regression_table(interaction=0.5), rng=1)
+    imp = pmi.impute(regression_table(interaction=0.5), curves=False, rng=1)
     imp.save("imp.nc")
     status, out, _ = run("diagnose", "imp.nc", "y ~ x * z", "--draws", 80, "--json")
     assert (status, strict(out)) == (1, pmi.diagnose(imp, "y ~ x * z", draws=80).to_dict())

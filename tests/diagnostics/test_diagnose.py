@@ -81,7 +81,7 @@ def test_a_fault_is_found_without_the_term_check(name, check, harm):
 
 def test_the_remedy_mends_the_fault():
     table = regression_table(interaction=0.5)
-    found = pmi.diagnose(pmi.impute(table, rng=1), "y ~ x * z", draws=80)
+    found = pmi.diagnose(pmi.impute(table, curves=False, rng=1), "y ~ x * z", draws=80)
     assert found.status == "fail"
     call = flagged(found).advice.iloc[0].removeprefix("Use ").removesuffix(".")
     mended = eval(call.replace("(table,", "(table, m=5, rng=1,"))

@@ -17,7 +17,7 @@ from pmi.imputers._factors._latent_normal._normal_draws import (
 )
 from pmi.imputers._factors._outcome import Outcome
 from pmi.imputers._factors._random_effects._factor import TwoLevel
-from pmi.imputers._families import _gaussian
+from pmi.imputers._families import FAMILIES, _gaussian
 from pmi.imputers._joint_model import JointModel
 from tests.imputers.small_models import CASES, CONSTRAINED, PRODUCTS
 
@@ -64,7 +64,8 @@ def test_sweeps_leave_the_joint_distribution_of_parameters_and_data_unchanged(na
     plan, rows, holes = (CASES | CONSTRAINED)[name]()
     template, rng = JointModel(plan, rows.mask(holes)), np.random.default_rng(0)
     changes, moves = [], []
-    count = REPLICATIONS // 3 if name in CONSTRAINED else REPLICATIONS
+    # Steps that run in Python are slower. The families are also checked against exact posteriors.
+    count = REPLICATIONS // (3 if name in CONSTRAINED else 2 if name in FAMILIES else 1)
     for number, draw in enumerate(prior_draws(template, count)):
         completions, table = template.simulate(draw, rng)
         model = JointModel(plan, table.mask(holes))

@@ -24,7 +24,7 @@ def close_figures():
 @pytest.fixture(scope="module")
 def imp():
     table = regression_table(interaction=0.5).rename(columns={"x": SCRIPT, "y": MATH})
-    return pmi.impute(table, rng=1)
+    return pmi.impute(table, curves=False, rng=1)
 
 
 @pytest.fixture(scope="module")
