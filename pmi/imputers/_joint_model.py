@@ -23,6 +23,7 @@ from pmi.imputers._factors._random_effects._factor import TwoLevel
 from pmi.imputers._logic._constraints import Constraints
 from pmi.imputers._logic._deduction import Deduction
 from pmi.imputers._logic._logic import Logic
+from pmi.imputers._logic._remainders import redrawn
 from pmi.imputers._plan import _plan
 from pmi.imputers._plan._formula_terms import as_array
 from pmi.imputers._plan._plan import with_constants
@@ -292,17 +293,12 @@ class JointModel:
             return cells
         states = copy.deepcopy(states)
         rows = {name: np.flatnonzero(self.table[name].isna()[self._first_row :]) for name in cells}
-        counts: list[int] = []
-        patience = _FRUITLESS_REDRAWS[bool(self._constraints.cells)]
-        while True:
-            too_low = np.concatenate([rows[n][cells[n] < least] for n, least in floors.items()])
-            counts.append(len(too_low))
-            if not len(too_low) or counts.count(len(too_low)) > patience:
-                break
+
+        def draw() -> Columns:
             self.sweep(states, rng, parameters=False)
-            for name, again in self.cells(self.complete(states, rng)).items():
-                cells[name] = np.where(np.isin(rows[name], too_low), again, cells[name])
-        return cells
+            return self.cells(self.complete(states, rng))
+
+        return redrawn(cells, rows, floors, draw, _FRUITLESS_REDRAWS[bool(self._constraints.cells)])
 
     def cells(self, completions: PerFactor) -> Columns:
         cells: Columns = {}

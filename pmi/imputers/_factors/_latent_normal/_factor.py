@@ -1,11 +1,9 @@
 """Some columns as latent normals, given a design. `_layout` describes the model."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import linalg, special
 
 from pmi._typing import Array
 from pmi.imputers._factors._factor import (
@@ -37,13 +35,13 @@ from pmi.imputers._factors._latent_normal._regressions import (
     draw_shrinkage,
     rescale_censored,
 )
+from pmi.imputers._factors._latent_normal._start import start_regressions
 from pmi.imputers._factors._latent_normal._values import fill_in
 from pmi.imputers._plan._margins import Edges
 from pmi.imputers._plan._plan import LatentPlan
 from pmi.imputers._plan._predictors import Given, design, design_names
 from pmi.imputers._protocol import Draw, Point
 
-_STARTING_ROWS = 2000
 # A collapsed step costs a pass over the rows, so a sweep takes about this many, or more
 # if there are many latents.
 _COLLAPSED_PER_SWEEP = 6
@@ -193,10 +191,6 @@ class LatentNormal(Factor[State, Array]):
         )
 
     def start(self, given: Given, rng: np.random.Generator) -> State:
-        """Fit each regression to the rows that have its column, and fill the others from it.
-
-        The parameters are drawn twice as widely as those fits allow, so that chains start apart.
-        """
         layout, x = self.layout, self.design(given)
         if self.collapsed is None:
             self.collapsed = worth_collapsing(self.updated, x)
@@ -206,42 +200,9 @@ class LatentNormal(Factor[State, Array]):
         slopes = (layout.segments[:, 0] + 0.01) / (layout.segments[:, 2] + 0.01)
         bends = np.diff(np.log(slopes))[self.free["bend"]] * rng.uniform(0.5, 1)
         state = self.state_for({f"{self.plan.prefix}bend": bends}, x, None)
-        z, regressors = state.z, state.regressors
-        for span, missing in zip(self.spans, self._missing, strict=True):
-            for j in range(span.start, span.stop):
-                self._start_regression(state, j, rng)
-                if not self._held:  # Another factor may be undefined at a drawn value.
-                    mean = regressors[missing] @ state.coef[j]
-                    z[missing, j] = rng.normal(mean, math.sqrt(state.variances[j]))
-            regressors[:, self.d + span.start : self.d + span.stop] = z[:, span]
-            if layout.leaves[span.start] or self.d + span.start in layout.terms.sources:
-                _cells.set_regressors(layout, z, state.lines, regressors, state.active)
-        return self.state_for(self.parameters(state), x, self.to_working(z, state))
-
-    def _start_regression(self, state: State, j: int, rng: np.random.Generator) -> None:
-        layout, free = self.layout, self.layout.parents[j]
-        rows = np.flatnonzero(layout.kind[:, j] < MISSING)
-        if layout.variance_scale[j]:
-            state.variances[j] = min(4 * layout.variance_scale[j], 1) * rng.uniform(0.5, 2)
-        elif len(rows):
-            # A probit's latent starts at its mean on that side of zero, given the event's rate.
-            sign = np.sign(state.z[rows, j])
-            mean = special.ndtri(((sign > 0).sum() + 0.5) / (len(rows) + 1))
-            height = math.exp(-(mean**2) / 2) / math.sqrt(2 * math.pi)
-            state.z[rows, j] = mean + sign * height / special.ndtr(sign * mean)
-        if len(rows) > _STARTING_ROWS:
-            rows = rng.choice(rows, _STARTING_ROWS, replace=False)
-        prior = layout.coef_sd[j] ** -2.0
-        if layout.shrinkage[j]:
-            state.coef_variances[j] = (1 + 2 * layout.shrinkage[j]) / (4 + free.sum())
-            prior[1:] /= state.coef_variances[j]
-        w = state.regressors[np.ix_(rows, free)]
-        root = np.linalg.cholesky(w.T @ w / state.variances[j] + np.diag(prior[free]))
-        linear = linalg.solve_triangular(
-            root, state.z[rows, j] @ w / state.variances[j], lower=True
-        )
-        noise = rng.standard_normal(len(root)) * (2 if len(rows) > 5 * len(root) else 1)
-        state.coef[j, free] = linalg.solve_triangular(root.T, linear + noise)
+        # A factor that reads these columns may be undefined at a drawn value.
+        start_regressions(layout, state, rng, fill=not self._held)
+        return self.state_for(self.parameters(state), x, self.to_working(state.z, state))
 
     def update_cells(self, state: State, rng: np.random.Generator, *, parameters: bool) -> Array:
         """Draw the latents, and with the `parameters` the margins. Return the links."""
