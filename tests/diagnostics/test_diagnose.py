@@ -1,5 +1,6 @@
 """`diagnose` on sound imputations and on planted faults. studies/congeniality.py has the rates."""
 
+import gc
 import json
 import tracemalloc
 
@@ -171,10 +172,12 @@ def test_a_function_gets_the_same_replicated_check_as_its_formula(imp):
     np.testing.assert_allclose(own, foreign, rtol=1e-6)
 
 
-def test_every_chunk_of_draws_keeps_the_knots_and_the_memory_is_bounded(monkeypatch):
+def test_every_chunk_of_draws_keeps_the_knots_and_the_memory_is_bounded(monkeypatch, request):
     imp = pmi.impute(regression_table(20_000, lost="x"), m=3, rng=1)
     formula, skip = "y ~ poly(x, 1) + z", ["loo", "loo-pit", "propensity"]
     monkeypatch.setattr(_redraws, "_CELLS_AT_ONCE", 5 * imp.original.size)
+    gc.disable()  # The bound must not depend on when Python frees reference cycles.
+    request.addfinalizer(gc.enable)
     tracemalloc.start()
     found = pmi.diagnose(imp, formula, skip=skip, draws=160)
     peak = tracemalloc.get_traced_memory()[1]

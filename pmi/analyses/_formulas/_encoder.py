@@ -228,13 +228,19 @@ class Encoder:
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                return spec.get_model_matrix(frame, context=CONTEXT)
+                materializer = spec.get_materializer(frame, context=CONTEXT)
+                matrix = materializer.get_model_matrix(spec)
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             reason = self._terms.restore(str(error).partition("\n")[0])
             raise PmiError(
                 f"Cannot evaluate {self._text!r}: {reason} "
                 "Check the columns' types, or compute the term with imp.assign."
             ) from error
+        # formulaic leaves these in reference cycles, which Python frees only now and then.
+        materializer.factor_cache.clear()
+        materializer.encoded_cache.clear()
+        frame.drop(columns=frame.columns, inplace=True)
+        return matrix
 
     def _undefined(
         self, matrix: Array, frame: pd.DataFrame, rows: Array, imputations: Sequence[int]
