@@ -236,10 +236,9 @@ class Encoder:
                 f"Cannot evaluate {self._text!r}: {reason} "
                 "Check the columns' types, or compute the term with imp.assign."
             ) from error
-        # formulaic leaves these in reference cycles, which Python frees only now and then.
-        materializer.factor_cache.clear()
-        materializer.encoded_cache.clear()
-        frame.drop(columns=frame.columns, inplace=True)
+        # formulaic leaves its columns in reference cycles, which Python frees only now and then.
+        vars(materializer.layered_context).clear()
+        vars(materializer).clear()
         return matrix
 
     def _undefined(
