@@ -48,31 +48,31 @@ def draw_collapsed(
     n, q = z.shape
     d = regressors.shape[1] - q
     variance, coef = state.variances[j], state.coef[j]
-    roots, targets, cross = np.zeros(n), np.empty(n), np.zeros(d + j)
+    shares, targets, cross = np.zeros(n), np.empty(n), np.zeros(d + j)
     steps, changes = np.empty(q), np.empty(q)
     for i in range(n):
         if not state.active[i, j]:
             continue
-        roots[i], targets[i] = 1.0, z[i, j]
+        shares[i], targets[i] = 1.0, z[i, j]
         if layout.kind[i, j] == MISSING and not layout.pinned[i, j]:
             _follow(layout, links, i, j, steps, changes)
             w, linear = 0.0, 0.0
             for c in range(j + 1, layout.depth[i]):
                 w += weights[i, c] * changes[c] ** 2
                 linear -= weights[i, c] * changes[c] * residuals[i, c]
-            roots[i] = math.sqrt(w * variance / (1 + w * variance))
+            shares[i] = w * variance / (1 + w * variance)
             targets[i] += linear / w if w > 1e-100 else 0.0
         for a in range(d + j):
-            cross[a] += roots[i] ** 2 * targets[i] * regressors[i, a]
+            cross[a] += shares[i] * targets[i] * regressors[i, a]
     gram = np.zeros((d + j, d + j))
-    add_products(gram, regressors, roots, parents_of(layout, j))
+    add_products(gram, regressors, shares, parents_of(layout, j))
     draw_coefficients(layout, state, j, gram, cross, rng)
     for i in range(n):
         if state.active[i, j] and layout.kind[i, j] == MISSING and not layout.pinned[i, j]:
             mean = 0.0
             for a in range(d + j):
                 mean += coef[a] * regressors[i, a]
-            rest = 1 - roots[i] ** 2
+            rest = 1 - shares[i]
             value = rest * mean + (1 - rest) * targets[i]
             change = value + math.sqrt(rest * variance) * rng.standard_normal() - z[i, j]
             _follow(layout, links, i, j, steps, changes)
@@ -119,7 +119,7 @@ def draw_collapsed_leaf(
     z, regressors, active = state.z, state.regressors, state.active
     n, q = z.shape
     d, stop = regressors.shape[1] - q, layout.stop[j]
-    released, roots = np.zeros(n, np.bool_), np.empty(n)
+    released, added = np.zeros(n, np.bool_), np.empty(n)
     for i in range(n):
         if active[i, j] and layout.kind[i, j] == MISSING and not layout.pinned[i, j]:
             released[i] = _is_released(layout, state, links, i, j, rng)
@@ -128,12 +128,12 @@ def draw_collapsed_leaf(
         cross = np.zeros(d + j)
         for i in range(n):
             counts = active[i, c] and not released[i]
-            roots[i] = counts and not included[i]
+            added[i] = counts and not included[i]
             included[i] = counts
             for a in range(d + j if counts else 0):
                 cross[a] += z[i, c] * regressors[i, a]
         add_products(
-            gram, regressors, roots, np.arange(d + j) if stop > j + 1 else parents_of(layout, j)
+            gram, regressors, added, np.arange(d + j) if stop > j + 1 else parents_of(layout, j)
         )
         draw_coefficients(layout, state, c, gram, cross, rng)
     lines, knots, cuts, scores = state.lines, layout.knots, layout.cuts, layout.scores

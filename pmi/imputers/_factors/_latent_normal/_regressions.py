@@ -67,27 +67,36 @@ def _clear(gram: Array, included: Array, columns: Array) -> None:
 
 
 @jit_sums
-def add_products(gram: Array, regressors: Array, roots: Array, columns: Array) -> None:
-    """Add the cross-product of some `columns` of the regressors, with each row times its root.
-
-    Rows with negative roots are subtracted instead.
-    """
+def add_products(gram: Array, regressors: Array, weights: Array, columns: Array) -> None:
+    """Add the weighted cross-product of some ascending `columns` of the regressors."""
     width = len(columns)
-    tile, signed = np.empty((_TILE, width)), np.empty((_TILE, width))
-    count = 0
-    for i in range(len(roots)):
-        if roots[i] != 0:
-            for a in range(width):
-                value = regressors[i, np.uint64(columns[a])]
-                signed[np.uint64(count), a] = roots[i] * value
-                tile[np.uint64(count), a] = abs(roots[i]) * value
-            count += 1
-        if count == _TILE or (count and i == len(roots) - 1):
-            product = np.dot(signed[:count].T, tile[:count])
-            for a in range(width):
-                for b in range(width):
-                    gram[np.uint64(columns[a]), np.uint64(columns[b])] += product[a, b]
-            count = 0
+    if not width:
+        return
+    rows, count = np.empty(len(weights) + 1, np.uint64), 0
+    for i in range(len(weights)):
+        rows[np.uint64(count)] = i
+        count += weights[i] != 0
+    tile, weighted = np.empty((_TILE, width)), np.empty((_TILE, width))
+    is_leading = columns[-1] == width - 1
+    total, product = np.zeros((width, width)), np.empty((width, width))
+    for first in range(0, count, _TILE):
+        size = min(_TILE, count - first)
+        for position in range(size):
+            i = rows[np.uint64(first + position)]
+            weight = weights[i]
+            if is_leading:  # This loop takes vector instructions.
+                for a in range(width):
+                    value = regressors[i, a]
+                    tile[position, a], weighted[position, a] = value, weight * value
+            else:
+                for a in range(width):
+                    value = regressors[i, np.uint64(columns[a])]
+                    tile[position, a], weighted[position, a] = value, weight * value
+        np.dot(weighted[:size].T, tile[:size], product)
+        total += product
+    for a in range(width if count else 0):
+        for b in range(width):
+            gram[np.uint64(columns[a]), np.uint64(columns[b])] += total[a, b]
 
 
 @jit_sums
@@ -166,8 +175,8 @@ def _stretch_slopes(
 @jit
 def _rescale_probit(
     layout: Layout, state: State, j: int, rows: float, squares: float, rng: np.random.Generator
-) -> None:
-    """Rescale a probit's latent and coefficients together (Liu and Sabatti 2000).
+) -> float:
+    """Rescale a probit's coefficients, and return its latent's factor (Liu and Sabatti 2000).
 
     Its data fix only signs, so that is the direction in which the plain sampler is slowest. The
     square of the factor has a gamma conditional, but for the priors of later coefficients on it.
@@ -184,17 +193,28 @@ def _rescale_probit(
         shape -= layout.parents[later, own]
         later_squares += prior[later, own] * coef[later, own] ** 2
     if shape <= 0:
-        return
+        return 1.0
     square = 2 * rng.standard_gamma(shape / 2) / squares
-    if -rng.standard_exponential() < later_squares * (1 - 1 / square) / 2:
-        factor = math.sqrt(square)
-        for i in range(len(state.z)):
-            state.z[i, j] *= factor
-            state.regressors[i, own] *= 1.0 if layout.leaves[j] else factor
-        for a in range(own):
-            coef[j, a] *= factor
-        for later in range(j + 1, last):
-            coef[later, own] /= factor
+    if not -rng.standard_exponential() < later_squares * (1 - 1 / square) / 2:
+        return 1.0
+    factor = math.sqrt(square)
+    for a in range(own):
+        coef[j, a] *= factor
+    for later in range(j + 1, last):
+        coef[later, own] /= factor
+    return factor
+
+
+@jit
+def _rescale_latents(layout: Layout, state: State, factors: Array) -> None:
+    z, regressors = state.z, state.regressors
+    d = regressors.shape[1] - len(factors)
+    for i in range(len(z) if (factors != 1).any() else 0):
+        for j in range(len(factors)):
+            z[i, j] *= factors[j]
+    for j in np.flatnonzero((factors != 1) & ~layout.leaves):
+        for i in range(len(z)):
+            regressors[i, d + j] *= factors[j]
 
 
 @jit
@@ -262,13 +282,19 @@ def draw_regressions(
     n, q = z.shape
     d = regressors.shape[1] - q
     responses, response_squares = state.residuals, np.zeros(q)
+    by_latent = np.empty((q, n), np.bool_)
     for i in range(n):
         for j in range(q):
             responses[i, j] = z[i, j] * active[i, j]
             response_squares[j] += responses[i, j] ** 2
+    for first in range(0, n, _TILE):
+        for j in range(q):
+            for i in range(np.uint64(first), np.uint64(min(first + _TILE, n))):
+                by_latent[j, i] = active[i, j]
     crosses = np.dot(responses.T, regressors)
     grams = np.zeros((3, d + layout.start[q - 1], d + layout.start[q - 1]))
     included, added = np.zeros((3, n), np.bool_), np.empty(n)
+    factors = np.ones(q)
     for j in range(q - 1, -1, -1):
         which = int(layout.leaves[j] and j > layout.start[j])
         if which and j == layout.stop[j] - 1:
@@ -279,11 +305,11 @@ def draw_regressions(
             _clear(grams[2], included[2], columns)
         else:
             columns = np.arange(d + layout.start[j])
-        rows = 0.0
+        rows, now, before = 0.0, by_latent[j], included[which]
         for i in range(n):
-            added[i] = 1.0 * active[i, j] - 1.0 * included[which, i]
-            included[which, i] = active[i, j]
-            rows += active[i, j]
+            added[i] = 1.0 * now[i] - 1.0 * before[i]
+            before[i] = now[i]
+            rows += now[i]
         gram = grams[which]
         add_products(gram, regressors, added, columns)
         # A second overrelaxed draw would undo that of the collapsed step.
@@ -295,4 +321,5 @@ def draw_regressions(
             scale = layout.variance_scale[j] + squares / 2
             state.variances[j] = scale / rng.standard_gamma(VARIANCE_SHAPE + rows / 2)
         else:
-            _rescale_probit(layout, state, j, rows, squares, rng)
+            factors[j] = _rescale_probit(layout, state, j, rows, squares, rng)
+    _rescale_latents(layout, state, factors)

@@ -1,7 +1,8 @@
 """Choose the nonlinear terms of one regression, and say what was chosen.
 
-A term gets a wide prior if a score test asks for it. The curve in a column that predicts
-missingness gets a narrow one in any case, since imputing extrapolates along that column.
+A term gets a wide prior if a score test asks for it. Imputing extrapolates along a column that
+predicts missingness. So its curve, and its products with the leading predictors, get a narrow prior
+in any case.
 """
 
 import itertools
@@ -21,6 +22,7 @@ _ROWS_PER_TERM = 30
 _MOST_TERMS = 8
 _MOST_INTERACTING = 7
 _MOST_DRIVERS = 2
+_LEADING = 3
 _FEWEST_HOLES = 10
 # A term of a column that predicts missingness needs so much less χ², but no less than the second.
 _FOR_DRIVERS, _LEAST_THRESHOLD = 3, 4
@@ -68,11 +70,13 @@ def choose(
     thresholds = 2 * math.log(len(candidates)) + math.log(regressions) - _FOR_DRIVERS * is_driven
     most = min(_MOST_TERMS, int(size / _ROWS_PER_TERM))
     found = fit.select(values, np.maximum(thresholds, _LEAST_THRESHOLD), most)
-    curved = {(source,) for source in drivers} | {candidates[k].sources for k in found}
+    leading = [source for source in strongest if source not in drivers][:_LEADING]
+    allowed = {(source,) for source in drivers} | {candidates[k].sources for k in found}
+    allowed |= {*itertools.product(drivers, leading), *itertools.product(leading, drivers)}
     for k, candidate in enumerate(candidates):
         if k in found:
             yield candidate, _WIDE * fit.sd / values[:, k].std(), found[k]
-        elif candidate.sources in curved:
+        elif candidate.sources in allowed:
             yield candidate, _NARROW * fit.sd / 2**candidate.order, 0.0
 
 
@@ -91,7 +95,7 @@ def drivers_of(missing: Array, sources: Sequence[Source]) -> list[Source]:
 
 
 def describe_terms(terms: Sequence[Chosen]) -> str:
-    """Name the terms that the data asked for, and the curves that are only allowed for."""
+    """Name the terms that the data asked for, and those that are only allowed for."""
     ranked = sorted(terms, key=lambda term: -term.evidence)
     names = {f"{term.response} ~ {term.candidate.name}": term.candidate.name for term in ranked}
     learnt = list(dict.fromkeys(f"{t.response} ~ {t.candidate.name}" for t in ranked if t.evidence))

@@ -161,7 +161,7 @@ def _best_supported(chosen: list[Chosen]) -> list[Chosen]:
     """Each term widens the design of every regression, so their number is limited."""
     support: dict[Candidate, float] = {}
     for term in chosen:
-        own = term.evidence or 4 / (1 + term.candidate.order)
+        own = term.evidence or 4 / (1 + term.candidate.order) / len(term.candidate.sources) ** 2
         support[term.candidate] = support.get(term.candidate, 0.0) + own
     kept = sorted(support, key=support.__getitem__, reverse=True)[:_MOST_IN_ALL]
     return [term for term in chosen if term.candidate in kept]
