@@ -190,6 +190,12 @@ class JointModel:
     def start(self, rng: np.random.Generator) -> PerFactor:
         return self._in_turn(lambda k, given: self.factors[k].start(given, rng), rng)
 
+    def resting(self, states: PerFactor) -> PerFactor:
+        return [f.resting(state) for f, state in zip(self.factors, states, strict=True)]
+
+    def woken(self, states: PerFactor) -> PerFactor:
+        return [f.woken(state) for f, state in zip(self.factors, states, strict=True)]
+
     def state_at(self, draw: Draw, near: PerFactor | None, rng: np.random.Generator) -> PerFactor:
         return self._in_turn(
             lambda k, given: self.factors[k].state_at(draw, given, near and near[k]), rng

@@ -113,6 +113,10 @@ class Factor[State, Completion](abc.ABC):
         """Return the state without whatever memory only a running chain needs."""
         return state
 
+    def woken(self, state: State) -> State:
+        """Return a resting state, ready to run."""
+        return state
+
     @abc.abstractmethod
     def complete(self, state: State, rng: np.random.Generator) -> Completion:
         """Draw the cells that the state integrates out."""

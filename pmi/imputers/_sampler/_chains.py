@@ -62,15 +62,17 @@ class Chains(Runner):
         rng: np.random.Generator,
     ) -> None:
         self._model, self._cores = model, cores or _default_cores(model, count)
-        self._chains = [_Chain(model.start(own), own) for own in rng.spawn(count)]
+        self._chains = [_Chain(model.resting(model.start(own)), own) for own in rng.spawn(count)]
         self._length = 0
         self._moments: list[Moments] = []
         self._stopped = threading.Event()
         if rule == "imputations" and model.watched:
             first = self._chains[0]
+            first.states = model.woken(first.states)
             for _ in range(_PILOT_SWEEPS):
                 model.sweep(first.states, first.rng)
             pairs = zip(model.watched, model.completed(first.states, first.rng), strict=True)
+            first.states = model.resting(first.states)
             incomplete = {name for part in model.parts for name in part.missing}
             self._moments = [Moments(one, matrix, incomplete) for one, matrix in pairs]
         self.rule = "imputations" if self._moments else "parameters"
@@ -130,6 +132,7 @@ class Chains(Runner):
         chain.parameters = {s: one for s, one in chain.parameters.items() if s in kept}
         chain.estimates = {s: one for s, one in chain.estimates.items() if s in kept}
         chain.cells = {s: one for s, one in chain.cells.items() if s in completed}
+        chain.states = model.woken(chain.states)
         for sweep in sweeps:
             if self._stopped.is_set():
                 return
@@ -137,13 +140,15 @@ class Chains(Runner):
             if sweep in kept:
                 chain.parameters[sweep] = model.parameters(chain.states)
             if sweep in kept and self._moments:
-                pairs = zip(self._moments, model.completed(chain.states, chain.rng), strict=True)
-                estimates = [moments(matrix) for moments, matrix in pairs]
-                chain.estimates[sweep] = np.concatenate(estimates, dtype=np.float32)
+                chain.estimates[sweep] = self._estimates(chain)
             if sweep in completed:
                 chain.cells[sweep] = model.imputation(chain.states, chain.rng)
             advance(1)
-        chain.states = [f.resting(s) for f, s in zip(model.factors, chain.states, strict=True)]
+        chain.states = model.resting(chain.states)
+
+    def _estimates(self, chain: _Chain) -> Array:
+        pairs = zip(self._moments, self._model.completed(chain.states, chain.rng), strict=True)
+        return np.concatenate([moments(matrix) for moments, matrix in pairs], dtype=np.float32)
 
     def check(self, posterior: xr.Dataset, stats: xr.Dataset) -> Checks:
         if not self._moments:

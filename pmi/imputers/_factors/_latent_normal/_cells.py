@@ -183,9 +183,11 @@ def set_regressors(layout: Layout, z: Array, lines: Array, regressors: Array, as
 
 
 @jit_sums
-def simulate(layout: Layout, state: State, wanted: Array, rng: np.random.Generator) -> Array:
-    """Return the latents, with the `wanted` ones drawn from their regressions."""
-    z, coef, lines = state.z.copy(), cluster_coefficients(layout, state), state.lines
+def simulate(
+    layout: Layout, state: State, wanted: Array, z: Array, rng: np.random.Generator
+) -> None:
+    """In `z`, a copy of the state's latents, draw the `wanted` ones from their regressions."""
+    coef, lines = cluster_coefficients(layout, state), state.lines
     n, q = z.shape
     d = state.regressors.shape[1] - q
     start, leaves, regressors = layout.start, layout.leaves, state.regressors
@@ -224,4 +226,3 @@ def simulate(layout: Layout, state: State, wanted: Array, rng: np.random.Generat
                 else:
                     row[d + c] = scores[c, np.uint64(layout.indicated[c] == level)]
             j = stop[j]
-    return z

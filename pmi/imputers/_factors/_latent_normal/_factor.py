@@ -98,7 +98,6 @@ class LatentNormal(Factor[State, Array]):
         self.collapsed: Array | None = None
         self._levers: list[Lever] = []
         self._summed_out = ~layout.reached
-        self._typical = edges.typical()
         self._flexible = np.flatnonzero(layout.knot_count).tolist()
         self.spans = [slice(j, layout.stop[j]) for j in np.unique(layout.start)]
         self._missing = [np.flatnonzero(layout.kind[:, s.start] == MISSING) for s in self.spans]
@@ -149,8 +148,30 @@ class LatentNormal(Factor[State, Array]):
         }
 
     def resting(self, state: State) -> State:
-        """An empty array takes no memory until it is written."""
-        return state._replace(residuals=np.empty(state.z.shape), weights=np.empty(state.z.shape))
+        """Keep only the regressors that the latents do not give."""
+        fixed = state.regressors[:, : self.d - len(self.plan.terms)].copy()
+        return state._replace(regressors=fixed, residuals=np.empty(0), weights=np.empty(0))
+
+    def woken(self, state: State) -> State:
+        return state._replace(
+            regressors=self._regressors(state.regressors, state.z, state.lines)[0],
+            residuals=np.empty(state.z.shape),
+            weights=np.empty(state.z.shape),
+        )
+
+    def _regressors(self, x: Array, z: Array, lines: Array) -> tuple[Array, Array]:
+        """Return the regressors, and which cells are active. `x` may stop short of the terms."""
+        regressors, asked = np.empty((self.n, self.d + self.q)), np.empty(z.shape, bool)
+        regressors[:, : x.shape[-1]] = x
+        _cells.set_regressors(self.layout, z, lines, regressors, asked)
+        return regressors, asked & self.layout.reached
+
+    def _typical(self) -> Array:
+        """Return a working value for each cell. A column at a time takes less memory."""
+        values = np.empty((self.n, self.q))
+        for j in range(self.q):
+            values[:, j] = Edges(self.layout.low[:, j], self.layout.high[:, j]).typical()
+        return values
 
     def state_at(self, draw: Draw, given: Given, near: Array | None) -> State:
         return self.state_for(draw, self.design(given), near)
@@ -169,12 +190,8 @@ class LatentNormal(Factor[State, Array]):
             set_line(lines[j], arrays["bend"][j], *shape)
         effects = np.zeros((layout.group.max() + 1, len(layout.effects)))
         effects[:] = draw.get("effect", 0.0) if len(layout.effects) else 0.0
-        z = _density.to_latent(layout, self._typical if working is None else working, lines)
-        regressors = np.empty((self.n, self.d + self.q))
-        regressors[:, : self.d] = x
-        active = np.empty(z.shape, bool)
-        _cells.set_regressors(layout, z, lines, regressors, active)
-        active &= layout.reached
+        z = _density.to_latent(layout, self._typical() if working is None else working, lines)
+        regressors, active = self._regressors(x, z, lines)
         return State(
             z=z,
             regressors=regressors,
@@ -274,7 +291,13 @@ class LatentNormal(Factor[State, Array]):
         return ConstrainedMove(self._constrained, state, lever)
 
     def complete(self, state: State, rng: np.random.Generator) -> Array:
-        return self.to_working(_cells.simulate(self.layout, state, self._summed_out, rng), state)
+        return self.to_working(self._simulated(state, self._summed_out, rng), state)
+
+    def _simulated(self, state: State, cells: Array, rng: np.random.Generator) -> Array:
+        """Return the latents with some `cells` drawn afresh, in the state's scratch space."""
+        np.copyto(state.residuals, state.z)
+        _cells.simulate(self.layout, state, cells, state.residuals, rng)
+        return state.residuals
 
     def to_working(self, z: Array, state: State) -> Array:
         return _density.to_working(self.layout, z, state.lines)
@@ -294,13 +317,13 @@ class LatentNormal(Factor[State, Array]):
 
     def simulate(self, draw: Draw, given: Given, rng: np.random.Generator) -> tuple[Array, Columns]:
         state = self.state_at(draw, given, None)
-        z = _cells.simulate(self.layout, state, np.ones(state.z.shape, bool), rng)
+        z = self._simulated(state, np.ones(state.z.shape, bool), rng)
         working = self.to_working(z, state)
         return working, self.values(working)
 
     def completed(self, state: State, rng: np.random.Generator) -> list[Array]:
         """The matrix has the columns on their working scales, and an indicator for each level."""
-        z = _cells.simulate(self.layout, state, self._summed_out, rng)
+        z = self._simulated(state, self._summed_out, rng)
         matrix = self._observed_values.copy()
         matrix[:, : self._linear] = state.regressors[:, : self._linear]
         fill_in(self.layout, z, state.lines, self._working_range, self._missing_cells, matrix)
@@ -322,7 +345,7 @@ class LatentNormal(Factor[State, Array]):
             np.zeros((self.n, self._linear + self.q)),
         )
         cells = self._first_latents(self.layout.kind != MISSING)
-        fill_in(self.layout, self._typical, straight, ends, cells, values)
+        fill_in(self.layout, self._typical(), straight, ends, cells, values)
         return values
 
     @functools.cached_property

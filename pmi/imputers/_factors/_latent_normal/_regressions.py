@@ -212,9 +212,9 @@ def _rescale_latents(layout: Layout, state: State, factors: Array) -> None:
     for i in range(len(z) if (factors != 1).any() else 0):
         for j in range(len(factors)):
             z[i, j] *= factors[j]
-    for j in np.flatnonzero((factors != 1) & ~layout.leaves):
+    for own in np.flatnonzero((factors != 1) & ~layout.leaves):
         for i in range(len(z)):
-            regressors[i, d + j] *= factors[j]
+            regressors[i, d + own] *= factors[own]
 
 
 @jit
