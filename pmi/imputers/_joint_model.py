@@ -23,7 +23,7 @@ from pmi.imputers._factors._random_effects._factor import TwoLevel
 from pmi.imputers._logic._constraints import Constraints
 from pmi.imputers._logic._deduction import Deduction
 from pmi.imputers._logic._logic import Logic
-from pmi.imputers._logic._remainders import redrawn
+from pmi.imputers._logic._remainders import redrawn, redrawn_together
 from pmi.imputers._plan import _plan
 from pmi.imputers._plan._formula_terms import as_array
 from pmi.imputers._plan._plan import with_constants
@@ -50,7 +50,7 @@ def _bind(
     table: pd.DataFrame,
     read_later: set[Hashable],
     confined: Confined,
-    is_new: bool,
+    fitted: "JointModel | None",
 ) -> Factor[Any, Any]:
     match plan:
         case _plan.LatentPlan():
@@ -65,31 +65,37 @@ def _bind(
         case _plan.CategoricalPlan():
             return CrossClassification(plan, table)
         case _plan.GroupsPlan():
-            return Groups(plan, table, functools.partial(JointModel, is_new=is_new))
+            return Groups(plan, table, functools.partial(JointModel, fitted=fitted))
 
 
 class JointModel:
     """Only the cells of the rows from `first_row` on are returned.
 
-    With `is_new`, the rows are not those that the model was fitted to.
+    For new rows, `fitted` is the model of the rows that the plan was made from.
     """
 
     def __init__(
-        self, plan: _plan.Plan, table: pd.DataFrame, first_row: int = 0, *, is_new: bool = False
+        self,
+        plan: _plan.Plan,
+        table: pd.DataFrame,
+        first_row: int = 0,
+        *,
+        fitted: "JointModel | None" = None,
     ) -> None:
         self.plan, self.table, self._first_row = plan, table, first_row
         self.description, self.declared = plan.description, plan.declared
         self._logic = logic = plan.logic or Logic()
-        self._deduction = Deduction(logic, table)
+        own_part = [part._deduction for part in fitted.parts if part.plan is plan] if fitted else []
+        self._deduction: Deduction = Deduction(logic, table, *own_part)
         self._modelled = table = self._deduction.modelled if plan.logic else table
         self.missing = {name: c.isna().to_numpy() for name, c in table.items() if c.hasnans}
         self._check_has_models()
-        self._constraints = Constraints(self._deduction, _plan.movable_columns(plan), is_new)
+        self._constraints = Constraints(self._deduction, _plan.movable_columns(plan))
         table = with_constants(table, plan.constants)
         self.factors: list[Factor[Any, Any]] = []
         read: set[Hashable] = set()
         for own in reversed(plan.factors):
-            self.factors.insert(0, _bind(own, table, read, self._constraints.confined(), is_new))
+            self.factors.insert(0, _bind(own, table, read, self._constraints.confined(), fitted))
             read.update(logic.inputs(self.factors[0].reads))
         self._passed_on = [read.intersection(factor.columns) for factor in self.factors]
         self._held = [k for k, names in enumerate(self._passed_on) if names & self.missing.keys()]
@@ -149,10 +155,15 @@ class JointModel:
     def for_rows(self, table: pd.DataFrame) -> "JointModel":
         """Return the same fitted model, to draw the cells of other rows."""
         if self.declared.cluster is None:
-            return JointModel(self.plan, table, is_new=True)
+            return JointModel(self.plan, table, fitted=self)
         # The fitted rows stay, because they tell of the clusters that the new rows join.
         both = pd.concat([self.table, table], ignore_index=True)
         return JointModel(self.plan, both, len(self.table))
+
+    def report_unmet(self, remedy: str) -> None:
+        """Say which constraints the factors cannot keep."""
+        for part in self.parts:
+            part._constraints.report_unmet(remedy)
 
     def _with_derived(self, given: Given) -> dict[Hashable, Any]:
         """Add the derived columns that a factor reads."""
@@ -298,13 +309,16 @@ class JointModel:
         if not floors:
             return cells
         states = copy.deepcopy(states)
-        rows = {name: np.flatnonzero(self.table[name].isna()[self._first_row :]) for name in cells}
 
         def draw() -> Columns:
             self.sweep(states, rng, parameters=False)
             return self.cells(self.complete(states, rng))
 
-        return redrawn(cells, rows, floors, draw, _FRUITLESS_REDRAWS[bool(self._constraints.cells)])
+        units = redrawn_together(self.table[self._first_row :], self.declared.cluster)
+        units_of = {name: units[self.table[name].isna()[self._first_row :]] for name in cells}
+        return redrawn(
+            cells, units_of, floors, draw, _FRUITLESS_REDRAWS[bool(self._constraints.cells)]
+        )
 
     def cells(self, completions: PerFactor) -> Columns:
         cells: Columns = {}

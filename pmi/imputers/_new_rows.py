@@ -47,6 +47,7 @@ def impute_new(
     table = _conformed(check_table(new, "The new table"), fitted, logic)
     with threadpool_limits(1, user_api="blas"):
         bound, generator = model.for_rows(table[fitted.columns]), np.random.default_rng(seed)
+        bound.report_unmet("Fit the model with model=Latent(), or impute both tables together.")
         wanted = without(read_where(where, table), bound.stays_missing())
         if "posterior" in draws:
             numbers = draws["sample_stats"]["imputation"].to_numpy()

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 import pmi
 from pmi.imputers._logic._rules import Rule
 from pmi.imputers._plan._formula_terms import FormulaTerms
+from tests.support import joint_model
 
 
 def stacked(imp):
@@ -230,3 +231,73 @@ def test_diagnose_passes_a_model_that_keeps_a_total(scale):
     found = pmi.diagnose(imp, "y ~ total", draws=80, skip=["loo", "loo-pit"], rng=1).summary()
     assert found.query("check == 'relations'").status.tolist() == ["pass"]
     assert "fail" not in found.status.tolist()
+
+
+@pytest.mark.parametrize("options", [{}, {"by": "arm"}], ids=["whole", "by"])
+def test_a_few_new_rows_do_not_decide_what_values_a_column_has(options):
+    rng, n = np.random.default_rng(1), 300
+    table = pd.DataFrame({"z": rng.normal(size=n), "arm": ["a", "b"] * (n // 2)})
+    table["weeks"] = rng.normal(38 + 2 * table.z, 2)
+    table["x"] = rng.normal(table.z, 0.5)
+    table = table.assign(early=1.0 * (table.weeks <= 36), square=table.x**2)
+    table.loc[:29, ["weeks", "x"]] = np.nan
+    derived = {"early": "weeks <= 36", "square": "x**2"}
+    imp = pmi.impute(table, derived=derived, m=6, chains=2, rng=1, **options)
+    new = pd.DataFrame({"z": -2.0, "arm": "a", "weeks": [np.nan, 40.3, 29.2], "x": [np.nan, 1, 3]})
+    new = new.assign(early=[1.0, 0.0, 1.0], square=[4.0, 1.0, 9.0])
+    drawn = stacked(pmi.impute_new(imp, new, rng=1)).loc[0]
+    assert drawn.weeks.nunique() == 6
+    assert drawn.weeks.max() <= 36
+    np.testing.assert_allclose(drawn.x, -2)
+
+
+def test_new_rows_whose_relation_the_fitted_model_cannot_keep_are_counted():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 3)), columns=list("abz"))
+    table.loc[:19, ["a", "b"]] = np.nan
+    imp = pmi.impute(table, derived={"total": "a + b"}, m=2, rng=1)
+    with pytest.warns(pmi.PmiWarning, match="In 3 rows, 'total' is known but cannot inform"):
+        pmi.impute_new(imp, table[:3].assign(total=1.0), rng=1)
+
+
+@pytest.mark.parametrize(
+    ("expression", "values", "statistic"),
+    [
+        ("a + b", lambda rng, n: rng.normal(size=n).clip(0), lambda a, b: 1.0 * (a * b == 0)),
+        (
+            "a * b",
+            lambda rng, n: 1.0 + rng.negative_binomial(3, 0.3, n),
+            lambda a, b: np.abs(np.log(a / b)),
+        ),
+    ],
+    ids=["parts with many zeros", "whole factors"],
+)
+def test_the_step_keeps_an_exact_draw_exact(expression, values, statistic):
+    rng, n, hidden = np.random.default_rng(1), 300, 4000
+    table = pd.DataFrame({"z": rng.normal(size=n), "a": values(rng, n), "b": values(rng, n)})
+    table["total"] = table.eval(expression)
+    table.loc[:1, ["a", "b"]] = np.nan
+    model = joint_model(table, derived={"total": expression}, detect=False, curves=False)
+    states = model.start(rng)
+    for _ in range(30):
+        model.sweep(states, rng)
+    draw, rows = model.parameters(states), table[2:].sample(hidden, replace=True, random_state=rng)
+    completion, truth = model.for_rows(rows.reset_index(drop=True)).simulate(draw, rng)
+    blanked = model.for_rows(truth.assign(a=np.nan, b=np.nan))
+    states = blanked.state_at(draw, completion, rng)
+    for _ in range(80):
+        blanked.sweep(states, rng, parameters=False)
+    cells = blanked.cells(blanked.complete(states, rng))
+    assert np.mean(cells["a"] != truth.a) > 0.25
+    changes = statistic(cells["a"], cells["b"]) - statistic(truth.a, truth.b)
+    assert abs(changes.mean()) < 3.5 * changes.sem()
+
+
+def test_redrawing_a_remainder_leaves_a_cluster_one_value():
+    rng, g = np.random.default_rng(1), np.arange(300) // 10
+    table = pd.DataFrame(100 * rng.dirichlet([1, 1, 1], 300), columns=list("abc"))
+    table = table.assign(g=g, u=rng.normal(size=30)[g])
+    table.loc[g < 5, "u"] = np.nan
+    table.loc[::3, ["a", "b", "c"]] = np.nan
+    for completed in pmi.impute(table, cluster="g", m=4, chains=2, rng=1):
+        assert (completed.groupby("g").u.nunique() == 1).all()
+        assert (completed[["a", "b", "c"]] >= 0).all(axis=None)

@@ -114,7 +114,9 @@ def _implies_likely_values(relation: Relation, observed: Observed) -> bool:
                 _solving.at_rows(values, relation.sources, ~observed.seen[name])
             )
         elif len(rows := np.flatnonzero(_solving.lone_unknown(relation, name, values))):
-            implied = _solving.only_roots(relation, name, values, rows)
+            implied = _solving.only_roots(
+                relation, name, values, rows, values[name][~np.isnan(values[name])]
+            )
         else:
             continue
         if len(implied := implied[~np.isnan(implied)]) and _is_unlikely(implied, name, observed):

@@ -19,14 +19,14 @@ _INTERCEPTS = np.linspace(-7, 7, 141)
 class BlankOdds:
     """`rows` are those of the constraints' step. New rows add to what the fitted ones showed."""
 
-    def __init__(self, skip: Skip, deduction: Deduction, rows: Array, is_new: bool) -> None:
+    def __init__(self, skip: Skip, deduction: Deduction, rows: Array) -> None:
         assert skip.blanks is not None
         x = design(skip.blanks.predictors, deduction.table, deduction.rows)[:, 1:]
         slopes_part = x @ np.array(skip.blanks.coef)
         self._log_chances = special.log_expit(_INTERCEPTS[:, None] + slopes_part[rows])
         answered = slopes_part[deduction.revealed[skip.column]]
         # The prior is uniform on the chance at η = 0.
-        blank_count, answered_count = np.add(skip.blanks.counts if is_new else (0, 0), 1)
+        blank_count, answered_count = np.add(skip.blanks.counts if deduction.fitted else (0, 0), 1)
         self._log_fixed = (
             blank_count * special.log_expit(_INTERCEPTS)
             + answered_count * special.log_expit(-_INTERCEPTS)

@@ -3,7 +3,8 @@
 The factors hold such a cell still, as if it were observed. A Metropolis step then moves it, with
 the target p(cells | parameters) restricted to the cells that satisfy their row's constraints. One
 cell is proposed from its own regression, and another of each equation is solved for. A solved
-cell x of the equation g(x) = d adds the factor 1 / |g'(x)| to the target.
+cell x of the equation g(x) = d adds the factor 1 / |g'(x)| to the target, unless the solutions are
+a discrete set.
 
 A row that starts outside its constraints takes every proposal that brings it nearer.
 """
@@ -14,6 +15,7 @@ from typing import Protocol
 
 import numpy as np
 
+from pmi._errors import PmiError, counted, warn
 from pmi._typing import Array
 from pmi.imputers._factors._factor import Confined
 from pmi.imputers._logic import _solving
@@ -49,14 +51,14 @@ class _Constraint:
 
 
 class Constraints:
-    """Only the columns that are `movable` can be constrained. `unmet` counts the rows of the rest.
+    """Only the columns that are `movable` can be constrained. `report_unmet` tells of the rest.
 
     `cells` marks the constrained cells of each column, and `rows` lists the rows that have any.
     """
 
-    def __init__(self, deduction: Deduction, movable: Collection[Hashable], is_new: bool) -> None:
+    def __init__(self, deduction: Deduction, movable: Collection[Hashable]) -> None:
         self._deduction, self._movable = deduction, movable
-        self.unmet: dict[Hashable, int] = {}
+        self._unmet: dict[Hashable, int] = {}
         logic = deduction.logic
         found = [self._constraint(relation) for relation in logic.relations]
         constraints = [one for one in found if one.rows.any()]
@@ -75,18 +77,33 @@ class Constraints:
             (c.relation, c.rows[rows], self._as_matrix(c.cells)) for c in constraints
         ]
         self._blank = {skip: self._as_matrix(cells).any(axis=1) for skip, cells in blank.items()}
-        self._blank_odds = {skip: BlankOdds(skip, deduction, rows, is_new) for skip in blank}
+        self._blank_odds = {skip: BlankOdds(skip, deduction, rows) for skip in blank}
         self._steps = logic.steps_for(
             [*(n for c in constraints for n in c.relation.sources), *(s.condition for s in blank)]
         )
         self._low, self._high = self._intervals()
         self._is_numeric = np.array([self._known[name].dtype.kind == "f" for name in self._names])
         self._has_levels = [deduction.levels_of(name) is not None for name in self._names]
+        numbers = {
+            n: deduction.observed(n) for n in self._names if self._known[n].dtype.kind == "f"
+        }
+        self._on_grid = {name for name, values in numbers.items() if _solving.grid_of(values)}
+        self._signed = {name for name, values in numbers.items() if (values < 0).any()}
         # The relations whose sources are all the factors' own columns.
         self._direct = {r.column for r in logic.relations if not logic.steps_for(r.sources)}
         # A round moves one of a row's free cells, and an equation leaves one fewer of those.
         equations = sum(own.sum() for one, own, _ in self._constraints if one.is_smooth)
         self.rounds = min(max(round((self._cells.sum() - equations) / len(rows)), 1), _MOST_ROUNDS)
+
+    def report_unmet(self, remedy: str) -> None:
+        for one in self._deduction.logic.censored:
+            if one.column in self._unmet:
+                raise PmiError(f"{one.column!r} cannot be kept within its intervals. {remedy}")
+        for name, count in self._unmet.items():
+            warn(
+                f"In {counted(count, 'row')}, {name!r} is known but cannot inform its missing "
+                f"sources, so the imputations there may contradict it. {remedy}"
+            )
 
     def _as_matrix(self, masks: Masks) -> Array:
         nothing = np.zeros(self._deduction.rows, bool)
@@ -98,7 +115,7 @@ class Constraints:
         if not fixed:
             return cells
         is_unmet = np.any(fixed, axis=0)
-        self.unmet[name] = int(is_unmet.sum())
+        self._unmet[name] = int(is_unmet.sum())
         return joined([{other: mask & ~is_unmet for other, mask in cells.items()}])
 
     def _constraint(self, relation: Relation) -> _Constraint:
@@ -111,7 +128,7 @@ class Constraints:
             if len(lone := np.flatnonzero(rows & _solving.lone_unknown(relation, name, known))):
                 tried = deduction.levels_of(name)
                 if tried is None:
-                    tried = _solving.probes(known[name][~np.isnan(known[name])])
+                    tried = _solving.probes(deduction.observed(name))
                 rows[lone] = ~_solving.allowed(relation, name, known, lone, tried).all(axis=1)
         cells = joined(deduction.unknown_inputs(name, rows) for name in relation.sources)
         cells = self._restricted(relation.column, cells)
@@ -193,7 +210,8 @@ class Constraints:
                 roots[name][rows], log_jacobian = self._solve(
                     relation, name, rows, old, values, rng
                 )
-                log_ratio[rows] += 0 if self._has_levels[j] else log_jacobian
+                is_exact = name in self._on_grid and not any(relation.rounding)
+                log_ratio[rows] += 0 if self._has_levels[j] or is_exact else log_jacobian
             for move in moves:
                 move.put(roots, rng)
         before, after = self._computed(old), self._computed(current())
@@ -250,7 +268,7 @@ class Constraints:
 
         start = before[name]
         # Half of the searches start on the other side of zero, where a square has its other root.
-        is_signed = (self._deduction.known[name] < 0).any()
+        is_signed = name in self._signed
         roots = start * rng.choice([1, -1], len(start)) if is_signed else start
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):

@@ -30,11 +30,13 @@ class Deduction:
     """`known` holds each column of the logic, as far as it is observed or follows.
 
     `absent` marks the cells that are missing because their column does not apply, and `revealed`
-    the answers that show their condition to hold.
+    the answers that show their condition to hold. New rows come with the `fitted` ones' deduction.
     """
 
-    def __init__(self, logic: Logic, table: pd.DataFrame) -> None:
-        self.logic, self.table, self.rows = logic, table, len(table)
+    def __init__(
+        self, logic: Logic, table: pd.DataFrame, fitted: "Deduction | None" = None
+    ) -> None:
+        self.logic, self.table, self.rows, self.fitted = logic, table, len(table), fitted
         self._levels = {name: as_objects(levels) for name, levels in logic.one_hot}
         self.known = {
             name: as_array(table[name]).copy() if name in table else blanks(self.rows, False)
@@ -92,7 +94,7 @@ class Deduction:
             if self._is_unknown(name).any():
                 self._solve_for(name, [one for one in relations if name in one.sources])
         if len(linear := [one for one in relations if isinstance(one, Linear)]) > 1:
-            _solving.solve_together(linear, self.known)
+            _solving.solve_together(linear, self.known, self.observed)
 
     def _share_within_clusters(self) -> None:
         """A cluster's column has one value, whichever of its rows shows it."""
@@ -116,11 +118,16 @@ class Deduction:
         else:
             own[is_skipped] = skip.otherwise
 
+    def observed(self, name: Hashable) -> Array:
+        """Return a column's values in the fitted rows. New rows may be too few to show its kind."""
+        values = (self.fitted or self).known[name]
+        return values[~is_missing(values)]
+
     def levels_of(self, name: Hashable) -> Array | None:
         """Return the values that a column can take, unless it is a number with many."""
         if name in self._levels:
             return self._levels[name]
-        values = pd.unique(self.known[name][~is_missing(self.known[name])])
+        values = pd.unique(self.observed(name))
         return values if values.dtype.kind == "O" or 0 < len(values) <= FEW_VALUES else None
 
     def _solve_for(self, name: Hashable, relations: list[Relation]) -> None:
@@ -128,7 +135,9 @@ class Deduction:
         for relation in relations if own.dtype.kind == "f" else ():
             rows = _solving.lone_unknown(relation, name, self.known) & ~self.absent[name]
             if relation.is_smooth and rows.any():
-                own[rows] = _solving.only_roots(relation, name, self.known, np.flatnonzero(rows))
+                own[rows] = _solving.only_roots(
+                    relation, name, self.known, np.flatnonzero(rows), self.observed(name)
+                )
         if levels is None or not len(levels):
             return
         lacking = np.flatnonzero(self._is_unknown(name))

@@ -1,12 +1,13 @@
 """Solve relations for the sources that are missing, where just one value will do."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from pmi._typing import Array
 from pmi.imputers._logic._relations import Linear, Relation, Values, is_missing
+from pmi.imputers._plan._scales import Grid
 from pmi.imputers._planning import _support
 
 _BISECTIONS = 60
@@ -43,9 +44,18 @@ def probes(observed: Array) -> Array:
     return np.unique([*below, 0.0, *inner, *(high + reach)])
 
 
-def only_roots(relation: Relation, name: Hashable, values: Values, rows: Array) -> Array:
-    """Return the value of a numeric source in some rows, or NaN where none or several would do."""
-    observed = values[name][~np.isnan(values[name])]
+def grid_of(observed: Array) -> Grid | None:
+    distinct = np.unique(observed)
+    return _support.find_grid(distinct) if len(distinct) > 1 else None
+
+
+def only_roots(
+    relation: Relation, name: Hashable, values: Values, rows: Array, observed: Array
+) -> Array:
+    """Return the value of a numeric source in some rows, or NaN where none or several would do.
+
+    Its `observed` values show its signs and its grid.
+    """
     own = at_rows(values, (relation.column, *relation.sources), rows)
     if isinstance(relation, Linear):
         rest = relation.value(own | {name: np.zeros(len(rows))})
@@ -77,14 +87,15 @@ def _on_grid(
     roots: Array, observed: Array, relation: Relation, name: Hashable, own: Values
 ) -> Array:
     """Round the roots as the column is rounded, wherever the relation then still holds."""
-    distinct = np.unique(observed)
-    if len(distinct) < 2 or (grid := _support.find_grid(distinct)) is None:
+    if (grid := grid_of(observed)) is None:
         return roots
     nearest = grid.nearest(roots)
     return np.where(relation.gap({**own, name: nearest}) == 0, nearest, roots)
 
 
-def solve_together(relations: Sequence[Linear], values: dict[Hashable, Array]) -> None:
+def solve_together(
+    relations: Sequence[Linear], values: Values, observed: Callable[[Hashable], Array]
+) -> None:
     """Fill in the cells that several linear identities fix, as a sum and a difference do."""
     names = list(dict.fromkeys(name for r in relations for name in (r.column, *r.sources)))
     matrix = np.zeros((len(relations), len(names)))
@@ -103,6 +114,5 @@ def solve_together(relations: Sequence[Linear], values: dict[Hashable, Array]) -
         is_fixed = np.diag(inverse @ matrix[:, lacking]) > 1 - 1e-9
         known = np.nan_to_num(table[members]) @ matrix.T + [r.intercept for r in relations]
         for j, solution in zip(lacking[is_fixed], -inverse[is_fixed] @ known.T, strict=True):
-            distinct = np.unique(table[~unknown[:, j], j])
-            grid = _support.find_grid(distinct) if len(distinct) > 1 else None
+            grid = grid_of(observed(names[j]))
             values[names[j]][members] = grid.nearest(solution) if grid else solution

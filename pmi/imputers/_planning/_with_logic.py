@@ -181,7 +181,7 @@ def plan_with_logic(table: pd.DataFrame, logic: Logic, request: Request, planner
     logic = _with_roles(deduction, table, request)
     deduction = Deduction(logic, table)
     modelled = deduction.modelled
-    constrained = Constraints(deduction, list(modelled), is_new=False).cells
+    constrained = Constraints(deduction, list(modelled)).cells
     left = {name: ~holds for name, holds in deduction.applicable().items()}
     request = dataclasses.replace(
         request,
@@ -194,7 +194,9 @@ def plan_with_logic(table: pd.DataFrame, logic: Logic, request: Request, planner
     modelled, request = _with_stand_ins(modelled, deduction, request)
     _check_observed(modelled)
     plan = planner(modelled, request)
-    _report_unmet(Constraints(deduction, movable_columns(plan), is_new=False).unmet, logic)
+    Constraints(deduction, movable_columns(plan)).report_unmet(
+        "That needs the latent normal model, and columns that differ within any clusters."
+    )
     return dataclasses.replace(
         plan, logic=logic, declared=_declared(plan.declared, deduction, request)
     )
@@ -280,18 +282,6 @@ def _with_stand_ins(
                 request, transform=transform, plain=(*request.plain, name)
             )
     return table, request
-
-
-def _report_unmet(unmet: Mapping[Hashable, int], logic: Logic) -> None:
-    remedy = "That needs the latent normal model, and columns that differ within any clusters."
-    for one in logic.censored:
-        if one.column in unmet:
-            raise PmiError(f"{one.column!r} cannot be kept within its intervals. {remedy}")
-    for name, count in unmet.items():
-        warn(
-            f"In {counted(count, 'row')}, {name!r} is known but cannot inform its missing "
-            f"sources, so the imputations there may contradict it. {remedy}"
-        )
 
 
 def _declared(declared: Declared, deduction: Deduction, request: Request) -> Declared:

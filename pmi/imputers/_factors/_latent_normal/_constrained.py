@@ -10,13 +10,15 @@ from pmi.imputers._factors._factor import Confined
 from pmi.imputers._factors._latent_normal import _cells, _constrained_steps
 from pmi.imputers._factors._latent_normal._layout import State
 from pmi.imputers._factors._latent_normal._levers import Lever
-from pmi.imputers._plan._margins import Edges, Margin
+from pmi.imputers._plan._margins import Edges, Margin, Numeric
 
 if TYPE_CHECKING:
     from pmi.imputers._factors._latent_normal._factor import LatentNormal
 
 # Half of the proposals are fresh, and half are short steps.
 _CORRELATIONS = np.array([0.0, 0.0, 0.8, 0.98])
+# It rules a proposal out, unless the row is still outside its constraints.
+_IRREVERSIBLE = -1e100
 
 
 class ConstrainedCells:
@@ -54,6 +56,7 @@ class ConstrainedMove:
         self._moved, self._correlations = np.zeros(self._z.shape, bool), np.zeros(self._z.shape)
         self._forward, self._backward = shared.limits.copy(), shared.limits.copy()
         self._values: dict[Hashable, Array] = {}
+        self._leaves_a_mass = np.zeros(len(self._rows), bool)
 
     def _in_rows(self, state: State, z: Array) -> State:
         """Return the state of the rows alone, with these latents."""
@@ -108,6 +111,10 @@ class ConstrainedMove:
                 both[len(rows) :],
             )
             chosen[rows, span] = True
+            if isinstance(margin, Numeric) and not margin.grid:
+                # No continuous draw leads back to a solution that lies on a floor or a spike.
+                is_point = both[:, 0, 0] == both[:, 0, 1]
+                self._leaves_a_mass[rows] |= is_point[: len(rows)] & ~is_point[len(rows) :]
         self._propose(chosen, rng)
 
     def _propose(self, chosen: Array, rng: np.random.Generator) -> None:
@@ -130,6 +137,7 @@ class ConstrainedMove:
         self._new = new = self._in_rows(state, self._z)
         targets = self._moved, self._forward, self._backward, self._correlations
         total = _constrained_steps.log_proposal_ratios(self._old, new, self._layout.knots, *targets)
+        total[self._leaves_a_mass] = _IRREVERSIBLE
         return total + _constrained_steps.log_densities(new) - _constrained_steps.log_densities(old)
 
     def applied(self) -> State:

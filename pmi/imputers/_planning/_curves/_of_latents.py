@@ -148,7 +148,8 @@ def _binned(cells: Edges, latents: Array) -> tuple[tuple[float, ...], Array, Arr
     if len(gaps) >= _MOST_BINS:  # The bins have few cells in the tails, where a curve is steep.
         ranks = special.ndtr(np.linspace(-2.5, 2.5, _MOST_BINS - 1)) * len(order)
         gaps = np.unique(gaps[np.searchsorted(gaps, ranks).clip(max=len(gaps) - 1)])
-    cuts = (high[gaps] + low[gaps + 1]) / 2
+    # The middle of a gap could divide the interval of a value that these rows lack.
+    cuts = np.where(low[gaps] < high[gaps], high[gaps], (high[gaps] + low[gaps + 1]) / 2)
     bins = np.searchsorted(cuts, typical[order])
     counts = np.bincount(bins, minlength=len(cuts) + 1)
     means = np.bincount(bins, latents[order], len(counts)) / np.maximum(counts, 1)
