@@ -44,7 +44,8 @@ def in_own_process(*arguments: int) -> dict[str, float]:
 
 
 def mixed() -> None:
-    show("Ten mixed columns", pd.DataFrame({MIXED: in_own_process(*MIXED, 1)}).T, 2)
+    table = pd.DataFrame({MIXED: in_own_process(*MIXED, 1)}).T.rename_axis(["rows", "m"])
+    show("Ten mixed columns", table, 2)
 
 
 def numeric() -> None:

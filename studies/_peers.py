@@ -35,26 +35,14 @@ def by_mice(tables: Sequence[pd.DataFrame], m: int, method: str) -> list[list[pd
 
 
 def by_miceforest(table: pd.DataFrame, m: int) -> list[pd.DataFrame]:
-    """It makes five iterations, as mice does.
-
-    Its default matching fails where a rare level has a chance of 0. Its fast one is used there.
-    """
+    """It makes five iterations, as mice does."""
     import miceforest
 
     coded = _coded(table).reset_index(drop=True)
     coded = coded.astype({name: "category" for name in coded if coded[name].dtype.kind != "f"})
-
-    def completions(matching: str) -> list[pd.DataFrame]:
-        kernel = miceforest.ImputationKernel(
-            coded, num_datasets=m, mean_match_strategy=matching, random_state=1
-        )
-        kernel.mice(5, num_threads=1)
-        return [_decoded(kernel.complete_data(k), table) for k in range(m)]
-
-    try:
-        return completions("normal")
-    except ValueError:
-        return completions("fast")
+    kernel = miceforest.ImputationKernel(coded, num_datasets=m, random_state=1)
+    kernel.mice(5, num_threads=1)
+    return [_decoded(kernel.complete_data(k), table) for k in range(m)]
 
 
 def _labels(column: pd.Series) -> dict[object, str]:

@@ -68,7 +68,10 @@ def one(imputer: str, name: str, seed: int, **options) -> float:
     if imputer == "pmi":
         return score(table, deleted, list(pmi.impute(given, m=M, rng=seed, **options)))
     if imputer == "miceforest":
-        return score(table, deleted, by_miceforest(given, FOREST_M))
+        try:
+            return score(table, deleted, by_miceforest(given, FOREST_M))
+        except ValueError:  # Its matching fails where a rare level has a chance of 0.
+            return np.nan
     return score(table, deleted, by_mice([given], MICE_M, imputer)[0])
 
 
@@ -83,7 +86,8 @@ def main() -> None:
     keys = [(by, name, seed) for by in imputers for name in TABLES for seed in range(runs(1))]
     scores = pd.Series(in_parallel(one, keys), pd.MultiIndex.from_tuples(keys))
     table = scores.groupby(level=[1, 0]).mean().unstack()[imputers]
-    show("Held-out score", pd.concat([table, table.mean().to_frame("Mean").T]))
+    means = {"Mean": table.mean(skipna=False), "Mean, where all finish": table.dropna().mean()}
+    show("Held-out score", pd.concat([table, pd.DataFrame(means).T]))
 
 
 if __name__ == "__main__":

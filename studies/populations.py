@@ -72,7 +72,7 @@ TUNED_ON = {
         "binomial",
     ),
 }
-# These were first run when the model was final.
+# No default was chosen by its results on these.
 UNSEEN = {
     "HousePrices": Population(
         "AER/HousePrices",
