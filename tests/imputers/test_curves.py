@@ -114,3 +114,14 @@ def test_named_predictors_are_the_only_links_of_their_column():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(pmi.PmiError, match=message):
         pmi.impute(regression_table(), **options)
+
+
+def test_closely_tied_columns_get_no_product_that_would_only_slow_the_chains():
+    rng, n = np.random.default_rng(0), 300
+    z, first, second = rng.normal(size=(3, n))
+    table = pd.DataFrame({"a": first, "b": second, "gap": rng.normal(second - first, 0.2)})
+    table = table.mask(rng.random((n, 3)) < 0.4 * special.expit(2 * z)[:, None]).assign(z=z)
+    description = joint_model(table, pmi.imputers.Latent()).description
+    allowed = description.partition("as missingness follows it:")[2]
+    assert "curve(z)" in allowed
+    assert ":" not in allowed

@@ -31,6 +31,8 @@ _HIGH_ODDS = 4
 # A value that this share of the cells has stands for an interval of normal scores.
 _TIED = 0.03
 _NEARLY_DETERMINED = 0.15
+# Cells whose residual spread is a smaller share of their column's need the collapsed step.
+_TIGHT = 0.35
 
 
 def with_latent_curves(
@@ -60,7 +62,8 @@ def with_latent_curves(
         if of_incomplete and margin.column not in linear and _is_well_observed(missing, drivers):
             sources += own
         first += len(own)
-    chosen = _best_supported(chosen)
+    tight = _tightly_tied(sources)
+    chosen = _best_supported([term for term in chosen if not _pins_needlessly(term, tight)])
     return _with_terms(plan, chosen, screen.cuts), chosen
 
 
@@ -113,6 +116,26 @@ class _Screen:
             self.cuts[j], by_bin, values = _binned(cells, latents)
         is_alone = len(margin.latents) == 1
         return Source(self._names[j], margin.column, position, values, is_alone, by_bin=by_bin)
+
+
+def _tightly_tied(sources: Sequence[Source]) -> set[Source]:
+    """Return the incomplete numbers that the others predict closely, or may, if rows are few."""
+    numbers = [source for source in sources if source.by_bin is not None]
+    if not numbers:
+        return set()
+    values = np.column_stack([source.values for source in sources])
+    values = values[~np.isnan(values).any(axis=1)]
+    if len(values) <= 2 * len(sources):
+        return set(numbers)
+    covariance = np.atleast_2d(np.cov(values.T)) + 1e-6 * np.eye(len(sources))
+    spreads = (np.diag(np.linalg.inv(covariance)) * np.diag(covariance)) ** -0.5
+    return {source for source in numbers if spreads[sources.index(source)] < _TIGHT}
+
+
+def _pins_needlessly(term: Chosen, tight: set[Source]) -> bool:
+    """Whether a product that no test asked for would keep `tight` cells from a collapsed step."""
+    sources = term.candidate.sources
+    return not term.evidence and len(sources) == 2 and not tight.isdisjoint(sources)
 
 
 def _is_well_observed(missing: Array, drivers: Sequence[Source]) -> bool:
