@@ -23,6 +23,7 @@ from pmi.imputers._logic._blanks import BlankOdds
 from pmi.imputers._logic._deduction import Deduction, Masks, holds, joined, run
 from pmi.imputers._logic._logic import Skip
 from pmi.imputers._logic._relations import Cut, Linear, Product, Relation, Values, is_missing
+from pmi.imputers._planning import _support
 
 _MOST_ROUNDS = 3
 _NEWTON_STEPS = 12
@@ -87,7 +88,7 @@ class Constraints:
         numbers = {
             n: deduction.observed(n) for n in self._names if self._known[n].dtype.kind == "f"
         }
-        self._on_grid = {name for name, values in numbers.items() if _solving.grid_of(values)}
+        self._on_grid = {name for name, values in numbers.items() if _support.grid_of(values)}
         self._signed = {name for name, values in numbers.items() if (values < 0).any()}
         # The relations whose sources are all the factors' own columns.
         self._direct = {r.column for r in logic.relations if not logic.steps_for(r.sources)}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmi._typing import Array
+from pmi.imputers._plan._clusters import Clusters
 
 type Cells = dict[Hashable, Array]
 
@@ -15,7 +16,7 @@ def redrawn_together(table: pd.DataFrame, cluster: Hashable | None) -> Array:
     rows = np.arange(len(table))
     if cluster is None:
         return rows
-    codes = pd.factorize(table[cluster].astype(object))[0]
+    codes = Clusters(table, cluster).codes
     lacks_a_column = table.isna().groupby(codes).all().any(axis=1).to_numpy()
     return np.where(lacks_a_column[codes], np.unique(codes, return_index=True)[1][codes], rows)
 

@@ -7,7 +7,6 @@ import pandas as pd
 
 from pmi._typing import Array
 from pmi.imputers._logic._relations import Linear, Relation, Values, is_missing
-from pmi.imputers._plan._scales import Grid
 from pmi.imputers._planning import _support
 
 _BISECTIONS = 60
@@ -42,11 +41,6 @@ def probes(observed: Array) -> Array:
     below = low - reach if low < 0 else low / (4 * _WIDENINGS) ** 2
     inner = np.quantile(observed, np.linspace(0, 1, _QUANTILES))
     return np.unique([*below, 0.0, *inner, *(high + reach)])
-
-
-def grid_of(observed: Array) -> Grid | None:
-    distinct = np.unique(observed)
-    return _support.find_grid(distinct) if len(distinct) > 1 else None
 
 
 def only_roots(
@@ -87,7 +81,7 @@ def _on_grid(
     roots: Array, observed: Array, relation: Relation, name: Hashable, own: Values
 ) -> Array:
     """Round the roots as the column is rounded, wherever the relation then still holds."""
-    if (grid := grid_of(observed)) is None:
+    if (grid := _support.grid_of(observed)) is None:
         return roots
     nearest = grid.nearest(roots)
     return np.where(relation.gap({**own, name: nearest}) == 0, nearest, roots)
@@ -114,5 +108,5 @@ def solve_together(
         is_fixed = np.diag(inverse @ matrix[:, lacking]) > 1 - 1e-9
         known = np.nan_to_num(table[members]) @ matrix.T + [r.intercept for r in relations]
         for j, solution in zip(lacking[is_fixed], -inverse[is_fixed] @ known.T, strict=True):
-            grid = grid_of(observed(names[j]))
+            grid = _support.grid_of(observed(names[j]))
             values[names[j]][members] = grid.nearest(solution) if grid else solution

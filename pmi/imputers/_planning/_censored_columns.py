@@ -50,8 +50,7 @@ def stand_in(table: pd.DataFrame, name: Hashable, low: Array, high: Array) -> St
     is_logged = max(fits, key=lambda key: fits[key].log_likelihood)
     drawn = np.exp(fits[True].draw()) if is_logged else fits[False].draw()
 
-    distinct = np.unique(y[is_exact])
-    grid = _support.find_grid(distinct) if len(distinct) > 1 else None
+    grid = _support.grid_of(y[is_exact])
     # A grid that is coarse beside a detection limit would pile the cells below it on a few values.
     widths = (high - np.maximum(low, 0 if is_logged else -np.inf))[is_censored[rows]]
     if grid and (not grid.decimals or widths.min() >= _FINE_GRID * grid.step):

@@ -18,6 +18,12 @@ _SPIKE_SHARE = 0.05
 _FEWEST_IN_SPIKE = 5
 
 
+def grid_of(observed: Array) -> Grid | None:
+    """Return the grid of any observed values. Fewer than two distinct ones show none."""
+    distinct = np.unique(observed)
+    return find_grid(distinct) if len(distinct) > 1 else None
+
+
 def find_grid(distinct: Array) -> Grid | None:
     """Return the coarsest regular grid that holds these sorted values, if there is one."""
     decimals = next((k for k in range(_MOST_DECIMALS + 1) if _has_decimals(distinct, k)), None)
