@@ -38,6 +38,12 @@ def from_formula(formula: str, family: str | None, weights: str | None) -> Formu
     return GLM(formula, family=family, weights=weights)
 
 
+def family_name(analysis: FormulaAnalysis) -> str:
+    """The `family` that stands for an analysis."""
+    others = (name for name, kind in _OTHERS.items() if isinstance(analysis, kind))
+    return next(others, getattr(analysis, "family", "gaussian"))
+
+
 def of_same_kind(model: FormulaAnalysis, formula: str) -> FormulaAnalysis:
     """Another formula with `model`'s family and options."""
     if isinstance(model, Mixed) and not has_random_terms(formula):

@@ -82,30 +82,15 @@ class _Ordinal(Categorical):
         return cuts, x[:, 1:] @ parameters[: self._p] + offset
 
     def _terms(self, parameters: Array, rows: Rows) -> tuple[Array, Array, Array, Array]:
-        """By row, log P, F(lower) and 1 − F(upper); and by level, the slope of the gap's term.
-
-        P = F(upper) − F(lower) = F(upper) (1 − F(lower)) (1 − exp(−gap)), which does not cancel.
-        """
         cuts, eta = self._latent(parameters, rows.x, rows.offset)
-        level, gaps = rows.y.argmax(axis=1), np.diff(cuts)
-        gaps[gaps <= 0] = np.nan
-        lower, upper, within = cuts[level] - eta, cuts[level + 1] - eta, -np.expm1(-gaps)
-        value = special.log_expit(upper) + special.log_expit(-lower) + np.log(within)[level]
-        return value, special.expit(lower), special.expit(-upper), np.exp(-gaps) / within
+        return ordinal_terms(cuts[1:-1], rows.y.argmax(axis=1), eta)
 
     def _block(self, parameters: Array, rows: Rows) -> Derivatives:
         value, below, above, pull = self._terms(parameters, rows)
         x, weight, y = rows.x[:, 1:], rows.weight, rows.y
-        counts = weight @ y
-        as_upper, as_lower = (weight * above) @ y + counts * pull, (weight * below) @ y
-        score = as_upper[:-1] - (as_lower + counts * pull)[1:]
-
+        score, thresholds = threshold_derivatives(y.argmax(axis=1), weight, below, above, pull)
         bend_up, bend_low = weight * above * (1 - above), weight * below * (1 - below)
-        bends = y[:, :-1] * bend_up[:, None] + y[:, 1:] * bend_low[:, None]
-        stiffness = counts * pull * (1 + pull)
-        thresholds = np.diag(bends.sum(axis=0) + stiffness[:-1] + stiffness[1:])
-        thresholds -= np.diag(stiffness[1:-1], 1) + np.diag(stiffness[1:-1], -1)
-        cross = -bends.T @ x
+        cross = -(y[:, :-1] * bend_up[:, None] + y[:, 1:] * bend_low[:, None]).T @ x
         return Derivatives(
             float(value @ weight),
             np.append((weight * (below - above)) @ x, score),
@@ -148,6 +133,35 @@ class _Ordinal(Categorical):
             return inside + np.log(-np.expm1(-np.diff(cuts))) - outside
 
         return Predictor("the probability", logits, special.expit, self.levels)
+
+
+def ordinal_terms(thresholds: Array, level: Array, eta: Array) -> tuple[Array, Array, Array, Array]:
+    """By row, log P, F(lower) and 1 − F(upper); and by level, the slope of the gap's term.
+
+    P = F(upper) − F(lower) = F(upper) (1 − F(lower)) (1 − exp(−gap)), which does not cancel.
+    """
+    cuts = np.concatenate([[-np.inf], thresholds, [np.inf]])
+    gaps = np.diff(cuts)
+    gaps[gaps <= 0] = np.nan
+    lower, upper, within = cuts[level] - eta, cuts[level + 1] - eta, -np.expm1(-gaps)
+    value = special.log_expit(upper) + special.log_expit(-lower) + np.log(within)[level]
+    return value, special.expit(lower), special.expit(-upper), np.exp(-gaps) / within
+
+
+def threshold_derivatives(
+    level: Array, weight: Array, below: Array, above: Array, pull: Array
+) -> tuple[Array, Array]:
+    """The thresholds' score and information, from the rest of `ordinal_terms`."""
+
+    def by_level(values: Array | float) -> Array:
+        return np.bincount(level, weight * values, len(pull))
+
+    gap_slopes = by_level(1.0) * pull
+    score = (by_level(above) + gap_slopes)[:-1] - (by_level(below) + gap_slopes)[1:]
+    stiffness = gap_slopes * (1 + pull)
+    as_upper, as_lower = (by_level(side * (1 - side)) + stiffness for side in (above, below))
+    between = np.diag(stiffness[1:-1], 1)
+    return score, np.diag(as_upper[:-1] + as_lower[1:]) - between - between.T
 
 
 def _is_ordered(response: Encoder, text: str) -> bool:

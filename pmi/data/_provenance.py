@@ -31,8 +31,10 @@ class Specification:
         return self.name not in ("Custom", "from_pymc")
 
     @property
-    def analysis(self) -> str | None:
-        return self.options.get("analysis")
+    def formulas(self) -> list[str]:
+        """Those of the analyses that it was built around."""
+        given = self.options.get("analysis") or []
+        return [given] if isinstance(given, str) else list(given)
 
     @property
     def ridge(self) -> float:

@@ -53,7 +53,7 @@ def mending(contents: Contents, model: BoundAnalysis) -> str:
     imputer = contents.provenance.imputer
     if imputer and imputer.ridge:
         return f"Lower the imputer's ridge from {imputer.ridge:g}, and impute again."
-    if model.for_impute and (not imputer or (imputer.is_built_in and not imputer.analysis)):
+    if model.for_impute and (not imputer or (imputer.is_built_in and not imputer.formulas)):
         return f"Use pmi.impute(table, {model.for_impute}), with none of its columns excluded."
     return "Give the imputer the analysis's terms and clusters, weaker priors, or another scale."
 

@@ -1,25 +1,24 @@
 """Combine `impute`'s model with its other arguments."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from pmi._errors import PmiError, check_choice, listing
+from pmi._errors import PmiError, listing
 from pmi._typing import Array
+from pmi.analyses._catalogue import family_name, from_formula
 from pmi.analyses._formulas._formula import tokenise
-from pmi.analyses._glm import GLM
-from pmi.analyses._multilevel._mixed import Mixed
 from pmi.analyses._multilevel._mixed_formula import has_random_terms
+from pmi.analyses._regression import FormulaAnalysis
 from pmi.data._columns import Kind, check_columns, check_table, holds_dates, kind_of
 from pmi.data._provenance import Specification
-from pmi.imputers._families import FAMILIES
 from pmi.imputers._options import Categorical, Imputer, Latent, Multilevel, Normal
 from pmi.imputers._plan._plan import CategoricalPlan, NormalPlan, Plan, leaves
 from pmi.imputers._planning._declared_logic import read_logic
 from pmi.imputers._planning._mixed_analysis import cluster_of
-from pmi.imputers._planning._request import Request, Slopes
+from pmi.imputers._planning._request import Analysed, Request, Slopes
 from pmi.imputers._planning._roles import as_labels, check_finite, is_modelled, modelled_columns
 from pmi.imputers._planning._with_logic import complete_logic, plan_groups, plan_with_logic
 
@@ -37,6 +36,7 @@ class Choice:
         slopes: Slopes | None = None,
         bounds: Mapping[Hashable, Any] | None = None,
         *,
+        weights: str | None = None,
         derived: Mapping[Hashable, Any] | None = None,
         applies: Mapping[Hashable, Any] | None = None,
         censored: Mapping[Hashable, Any] | None = None,
@@ -47,21 +47,19 @@ class Choice:
     ) -> None:
         self.table, self._logic = read_logic(check_table(table), derived, applies, censored)
         table = self.table
-        self._analysis = _read_analysis(analysis, family)
-        formula = self._analysis.get("analysis")
-        if isinstance(model, Multilevel):
-            if cluster is not None or slopes is not None:
-                raise PmiError(
-                    "The Multilevel model has its own cluster and slopes. Give them there."
-                )
-        elif cluster is None and formula and has_random_terms(formula):
-            cluster = cluster_of(formula, {str(label): label for label in check_table(table)})
+        self._analyses = analyses = _read_analyses(analysis, family, weights)
+        if isinstance(model, Multilevel) and (cluster is not None or slopes is not None):
+            raise PmiError("The Multilevel model has its own cluster and slopes. Give them there.")
+        if analyses and (slopes or getattr(model, "slopes", None)):
+            raise PmiError("With analysis=, write the slopes in it, as in 'y ~ x + (1 + x | g)'.")
+        common = _common_cluster(analyses, getattr(model, "cluster", cluster), table)
+        cluster = None if isinstance(model, Multilevel) else common
         if cluster is None and slopes is not None:
             raise PmiError("slopes= vary between clusters. Give cluster= too, or remove it.")
 
         self._is_default = model is None
         self._model = model or Latent()
-        options = {"clusters": cluster, "analysis=": formula, "bounds=": bounds}
+        options = {"clusters": cluster, "analysis=": analyses or None, "bounds=": bounds}
         for option, value in (options | {"predictors=": predictors}).items():
             if value is not None and not isinstance(self._model, Latent):
                 raise PmiError(
@@ -79,7 +77,7 @@ class Choice:
             }
             given |= {} if predictors is None else {"predictors": predictors}
             self._model = dataclasses.replace(self._model, **given)
-            if self._model.predictors and formula:
+            if self._model.predictors and analyses:
                 raise PmiError("analysis= decides the predictors. Remove predictors=, or exclude=.")
         if cluster is not None:
             slopes = () if slopes is None else slopes
@@ -93,7 +91,7 @@ class Choice:
             raise PmiError(f"detect must be True or False, not {detect!r}.")
         self._by, self._detect = by, isinstance(self._model, Latent) if detect is None else detect
         groups = [] if by is None else [by]
-        self.identifiers = (*self._model._identifiers(), *groups, *_dates_in(formula, table))
+        self.identifiers = (*self._model._identifiers(), *groups, *_dates_in(analyses, table))
 
     def modelled(self, exclude: Iterable[Hashable] | Hashable) -> pd.DataFrame:
         """Return the columns to model, and those that only the logic reads."""
@@ -126,7 +124,7 @@ class Choice:
         model = self._model
         request = dataclasses.replace(
             model._request() if isinstance(model, Latent) else Request(),
-            **self._analysis,
+            analyses=self._analyses,
             by=self._by,
             or_simpler=self._is_default and not getattr(model, "predictors", None),
             left={name: ~mask for name, mask in (wanted or {}).items() if name in table},
@@ -142,7 +140,7 @@ class Choice:
         plan = make(table, logic, request, model._plan_for)
         plan = dataclasses.replace(plan, description=f"{plan.description} {sentences}".strip())
 
-        options = model._options() | self._analysis
+        options = model._options() | _recorded(self._analyses)
         kinds = {type(factor) for part in leaves(plan) for factor in part.factors}
         if isinstance(model, Latent) and kinds in ({NormalPlan}, {CategoricalPlan}):
             model = Normal() if kinds == {NormalPlan} else Categorical()
@@ -150,32 +148,50 @@ class Choice:
         return plan, Specification(type(model).__name__, options)
 
 
-def _dates_in(formula: str | None, table: pd.DataFrame) -> list[Hashable]:
-    """Text with a few dates is modelled as levels only if the analysis asks for it."""
-    if formula is None:
-        return []
+def _dates_in(analyses: Sequence[Analysed], table: pd.DataFrame) -> list[Hashable]:
+    """Text with a few dates is modelled as levels only if an analysis asks for it."""
     labels = {str(label): label for label in check_table(table)}
-    named = {token.strip("`") for token, _ in tokenise(formula, labels)}
+    named = {token.strip("`") for one in analyses for token, _ in tokenise(one.formula, labels)}
     columns = [table[label] for text, label in labels.items() if text in named]
     return [c.name for c in columns if kind_of(c) is Kind.CATEGORICAL and holds_dates(c)]
 
 
-def _read_analysis(analysis: object, family: str | None) -> dict[str, Any]:
-    if family == "cox" or str(getattr(analysis, "formula", analysis)).lstrip().startswith("Surv("):
-        raise PmiError(
-            "analysis= takes no Cox model. Leave it out, and put the event and the Nelson-Aalen "
-            "cumulative hazard at each row's time in the table as columns (White and Royston 2009)."
-        )
-    if isinstance(analysis, GLM | Mixed) and analysis.weights is None and family is None:
-        analysis, family = analysis.formula, getattr(analysis, "family", None)
-    if analysis is None and family is not None:
-        raise PmiError("family= describes the analysis. Give analysis= too, or remove it.")
-    if analysis is None:
-        return {}
-    if not isinstance(analysis, str):
-        raise PmiError(
-            "analysis must be the formula of an unweighted linear, logistic or Poisson model, "
-            "or of a linear mixed one."
-        )
-    check_choice("family", family or "gaussian", FAMILIES)
-    return {"analysis": analysis, "family": family or "gaussian"}
+def _common_cluster(
+    analyses: Sequence[Analysed], cluster: Hashable, table: pd.DataFrame
+) -> Hashable:
+    labels = {str(label): label for label in table}
+    for formula in (one.formula for one in analyses if has_random_terms(one.formula)):
+        own = cluster_of(formula, labels)
+        if cluster is not None and own != cluster:
+            raise PmiError(f"{formula} does not group by {cluster!r}. Give all one cluster.")
+        cluster = own
+    return cluster
+
+
+def _read_analyses(given: object, family: str | None, weights: str | None) -> tuple[Analysed, ...]:
+    """`family` and `weights` describe the formulas among them."""
+    items = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if not any(isinstance(item, str) for item in items):
+        for option in (name for name, v in {"family": family, "weights": weights}.items() if v):
+            raise PmiError(f"{option}= describes a formula. Give analysis= as one, or remove it.")
+    found = []
+    for item in items:
+        analysis = from_formula(item, family, weights) if isinstance(item, str) else item
+        if not isinstance(analysis, FormulaAnalysis):
+            raise PmiError(
+                "analysis must be a regression, as a formula or an object from pmi.analyses, or a "
+                f"list of them, not a {type(item).__name__}. For any other, leave out analysis=, or "
+                "write a model of your own."
+            )
+        found.append(Analysed(analysis.formula, family_name(analysis), analysis.weights))
+    return tuple(dict.fromkeys(found))
+
+
+def _recorded(analyses: Sequence[Analysed]) -> dict[str, Any]:
+    """Return the analyses as options. Of several, each option is a list."""
+    options: dict[str, list[Any]] = {
+        "analysis": [one.formula for one in analyses],
+        "family": [one.family for one in analyses],
+        "weights": [one.weights for one in analyses],
+    }
+    return {name: own if len(own) > 1 else own[0] for name, own in options.items() if any(own)}

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import platform
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +15,7 @@ from pmi._errors import PmiError, check_choice, check_count
 from pmi._random import resolve_seed
 from pmi._typing import Array, Seed
 from pmi._version import __version__
-from pmi.analyses._glm import GLM
-from pmi.analyses._multilevel._mixed import Mixed
+from pmi.analyses._protocol import Analysis
 from pmi.data._columns import check_table
 from pmi.data._contents import Contents
 from pmi.data._imputations import Imputations
@@ -63,8 +62,9 @@ def impute(
     table: pd.DataFrame,
     *,
     model: Imputer | Custom | Callable[[pd.DataFrame], Any] | None = None,
-    analysis: str | GLM | Mixed | None = None,
+    analysis: str | Analysis | Sequence[str | Analysis] | None = None,
     family: str | None = None,
+    weights: str | None = None,
     cluster: Hashable = None,
     slopes: Slopes | None = None,
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
@@ -98,9 +98,11 @@ def impute(
         An imputer from `pmi.imputers`, or a function that builds a `pm.Model` from the table (see
         `pmi.imputers.Custom`). The default is chosen from the columns, and the printed result says
         which it was.
-    analysis, family
-        The formula that will be fitted, and "gaussian" (the default), "binomial" or "poisson".
-        It becomes part of the model, so that its interactions and nonlinear terms are respected.
+    analysis, family, weights
+        The regression that will be fitted, as for `pmi.pool`, or a list of them. It becomes part of
+        the model, so that its interactions and nonlinear terms are respected. It may be linear,
+        logistic, Poisson, negative binomial, multinomial, ordinal, Cox or mixed. `family` and
+        `weights` describe those that are given as formulas.
     cluster, slopes
         The column that labels clusters of rows, and the random slopes, as for
         `pmi.imputers.Multilevel`. An analysis such as "y ~ x + (1 + x | g)" implies both.
@@ -180,7 +182,7 @@ def impute(
             f"pm.Model from the table, not {model!r}."
         )
     logic: dict[str, Any] = {"derived": derived, "applies": applies, "censored": censored, "by": by}
-    logic |= {"predictors": predictors}
+    logic |= {"predictors": predictors, "weights": weights}
     if isinstance(model, Custom):
         options = {"analysis": analysis, "family": family, "cluster": cluster, "slopes": slopes}
         options |= {"bounds": bounds, **logic, "detect": detect or None}

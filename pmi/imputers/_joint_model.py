@@ -18,17 +18,19 @@ from pmi.imputers._factors._collapsed_normal._factor import CollapsedNormal
 from pmi.imputers._factors._factor import Columns, Confined, Factor, Tensors
 from pmi.imputers._factors._groups import Groups
 from pmi.imputers._factors._latent_normal._factor import LatentNormal
-from pmi.imputers._factors._outcome import Outcome
+from pmi.imputers._factors._outcome._factor import Outcome
+from pmi.imputers._factors._outcome._mixed import MixedOutcome
 from pmi.imputers._factors._random_effects._factor import TwoLevel
 from pmi.imputers._logic._constraints import Constraints
 from pmi.imputers._logic._deduction import Deduction
 from pmi.imputers._logic._logic import Logic
 from pmi.imputers._logic._remainders import redrawn, redrawn_together
 from pmi.imputers._plan import _plan
+from pmi.imputers._plan._clusters import Clusters
 from pmi.imputers._plan._formula_terms import as_array
 from pmi.imputers._plan._plan import with_constants
 from pmi.imputers._plan._predictors import Given
-from pmi.imputers._protocol import Draw, Point
+from pmi.imputers._protocol import Draw, Point, Unavailable
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -52,14 +54,14 @@ def _bind(
     confined: Confined,
     fitted: "JointModel | None",
 ) -> Factor[Any, Any]:
+    held = not read_later.isdisjoint(_plan.columns_of(plan))
     match plan:
         case _plan.LatentPlan():
-            held = any(margin.column in read_later for margin in plan.margins)
             return LatentNormal(plan, table, held=held, confined=confined)
         case _plan.OutcomePlan():
-            return Outcome(plan, table, held=plan.family.column in read_later)
+            return (MixedOutcome if plan.random else Outcome)(plan, table, held=held)
         case _plan.TwoLevelPlan():
-            return TwoLevel(plan, table, confined)
+            return TwoLevel(plan, table, confined, held=held)
         case _plan.NormalPlan():
             return CollapsedNormal(plan, table)
         case _plan.CategoricalPlan():
@@ -127,6 +129,12 @@ class JointModel:
         """The model of each group, or this one."""
         first = self.factors[0] if self.factors else None
         return first.models if isinstance(first, Groups) else [self]
+
+    @functools.cached_property
+    def units(self) -> Array:
+        """Number the rows' clusters or, if there are none, the rows."""
+        name = self.declared.cluster
+        return np.arange(len(self.table)) if name is None else Clusters(self.table, name).codes
 
     def stays_missing(self) -> dict[Hashable, Array]:
         """Mark the cells that are missing by design."""
@@ -219,23 +227,29 @@ class JointModel:
         for _ in range(self._constraints.rounds if self._constraints.cells else 0):
             self._move_constrained(states, rng, parameters)
         for k in self._held:
-            self._move_held(k, states, rng)
+            for of_clusters in self.factors[k].proposes:
+                self._move_held(k, states, rng, of_clusters)
         for k, factor in enumerate(self.factors):
             states[k] = factor.update(states[k], rng, parameters=parameters)
 
-    def _move_held(self, held: int, states: PerFactor, rng: np.random.Generator) -> None:
-        """Take a Metropolis step in every row. The proposing factor cancels from its ratio."""
+    def _move_held(
+        self, held: int, states: PerFactor, rng: np.random.Generator, of_clusters: bool
+    ) -> None:
+        """Take a Metropolis step in every row or cluster. The proposer cancels from its ratio."""
         log_ratio = np.zeros(len(self.table))
 
         def move(k: int, given: Given) -> Any:
+            factor, state = self.factors[k], states[k]
             if k <= held:
-                return self.factors[k].propose(states[k], rng) if k == held else states[k]
-            moved, own_ratio = self.factors[k].follow(states[k], given, rng)
+                return factor.propose(state, rng, of_clusters=of_clusters) if k == held else state
+            moved, own_ratio = factor.follow(state, given, rng, of_clusters=of_clusters)
             log_ratio[:] += own_ratio
             return moved
 
         moved = self._in_turn(move, rng)
-        accepted = -rng.standard_exponential(len(log_ratio)) < log_ratio
+        totals = np.bincount(self.units, log_ratio) if of_clusters else log_ratio
+        accepted = -rng.standard_exponential(len(totals)) < totals
+        accepted = accepted[self.units] if of_clusters else accepted
         for k in range(held, len(states)):
             self.factors[k].accept(states[k], moved[k], accepted)
 
@@ -257,10 +271,13 @@ class JointModel:
             if self._held and k > self._held[0]:
                 followed[k], own_ratio = factor.follow(states[k], given, rng)
                 log_ratio += own_ratio[rows]
+            moved = followed.get(k, states[k])
             if k in moves:
-                log_ratio += moves[k].log_ratio(followed.get(k))
+                part = factor.constrained_part(moved) if k in followed else None
+                log_ratio += moves[k].log_ratio(part)
             if k in self._held:
-                moved = moves[k].applied() if k in moves else followed.get(k, states[k])
+                if k in moves:
+                    moved = factor.with_constrained_part(moved, moves[k].applied())
                 given = self._pass_on(given, k, factor.complete(moved, rng))
         accepted = np.zeros(len(self.table), bool)
         allowances = log_ratio + rng.standard_exponential(len(rows))
@@ -366,6 +383,10 @@ class JointModel:
 
     def log_likelihood(self, draw: Draw) -> Array:
         """Cells that a later factor reads are integrated over the same seeded draws each time."""
+        if self._held and self.declared.cluster is not None:
+            raise Unavailable(
+                "With clusters and an outcome factor, the likelihood is known only up to a constant."
+            )
         rng, first = np.random.default_rng(0), min(self._held, default=len(self.factors))
         total = np.zeros(len(self.table))
         for factor in self.factors[: first + 1]:
@@ -379,7 +400,8 @@ class JointModel:
                 if k in self._held:
                     state = factor.state_at(draw, given, None)
                     for _ in range(_PROPOSALS):
-                        state = factor.update(factor.propose(state, rng), rng, parameters=False)
+                        moved = factor.propose(state, rng, of_clusters=False)
+                        state = factor.update(moved, rng, parameters=False)
                     given = self._pass_on(given, k, factor.complete(state, rng))
         terms = np.nan_to_num(terms, nan=-np.inf)
         return total + special.logsumexp(terms, axis=0) - math.log(len(terms))

@@ -1,6 +1,7 @@
 """Does the imputer declare everything that an analysis uses? It needs no draw, and no PyMC."""
 
 import collections
+import contextlib
 import functools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from pmi.analyses._formulas._terms import Terms
 from pmi.analyses._formulas._variables import column_labels
 from pmi.analyses._multilevel._mixed_formula import has_random_terms, separate
 from pmi.analyses._protocol import BoundAnalysis, Part
+from pmi.analyses._survival._strata import split_strata
 from pmi.data._columns import as_floats, is_numeric
 from pmi.data._contents import Contents
 from pmi.data._provenance import Declared, Specification
@@ -221,27 +223,30 @@ class _Comparison:
 
     @functools.cached_property
     def _formula_matrix(self) -> Array:
-        """Both sides of the analysis that the imputer was given, if it was given one."""
-        blocks, text = [np.empty((len(self._rows), 0))], self._imputer.analysis
-        if text is not None:
-            sides = _formula.split(text, self._labels)
-            fixed = separate(sides.predictors)[0] if has_random_terms(text) else sides.predictors
-            try:
-                # The text may come from a file, and only row-wise functions are safe to evaluate.
-                for side in (f"{{{sides.response}}}", fixed):
-                    if not all(one.rowwise for one in Terms(side, self._labels).readings.values()):
-                        return blocks[0]
-                response = Encoder.of_expression(self._contents, sides.response)
-                # With clusters, other responses get only the terms in complete columns.
-                whole = self._cluster is None or list(response.columns) == self._responses
-                for encoder in (Encoder(self._contents, fixed), response):
-                    matrix = encoder.encode(self._rows, [0])
-                    for term, span in encoder.terms.items():
-                        if whole or self._imputed.isdisjoint(encoder.columns_of(term)):
-                            blocks.append(matrix[:, span])
-            except PmiError:  # Cells that `where` left missing. The declared products remain.
-                pass
+        """Both sides of the analyses that the imputer was given."""
+        blocks = [np.empty((len(self._rows), 0))]
+        for formula in self._imputer.formulas:
+            # Cells that `where` left missing raise. The declared products remain.
+            with contextlib.suppress(PmiError):
+                blocks.extend(self._blocks_of(formula))
         return np.hstack(blocks)
+
+    def _blocks_of(self, formula: str) -> Iterator[Array]:
+        sides = _formula.split(formula, self._labels)
+        fixed = separate(sides.predictors)[0] if has_random_terms(formula) else sides.predictors
+        fixed = split_strata(fixed, self._labels)[0]
+        # The text may come from a file, and only row-wise functions are safe to evaluate.
+        for side in (f"{{{sides.response}}}", fixed):
+            if not all(one.rowwise for one in Terms(side, self._labels).readings.values()):
+                return
+        response = Encoder.of_expression(self._contents, sides.response)
+        # With clusters, other responses may get only the terms in complete columns.
+        whole = self._cluster is None or set(response.columns) == set(self._responses)
+        for encoder in (Encoder(self._contents, fixed), response):
+            matrix = encoder.encode(self._rows, [0])
+            for term, span in encoder.terms.items():
+                if whole or self._imputed.isdisjoint(encoder.columns_of(term)):
+                    yield matrix[:, span]
 
 
 def _unexplained(values: Array, basis: Array) -> float:

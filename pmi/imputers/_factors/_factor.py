@@ -51,6 +51,14 @@ class Watched:
 
 
 @dataclass(frozen=True)
+class Chances:
+    """The probabilities of a column's levels, over (row, level), by its own regression."""
+
+    levels: Sequence[Any]
+    probabilities: Array
+
+
+@dataclass(frozen=True)
 class Confined:
     """The missing cells of which the table's logic knows something."""
 
@@ -90,6 +98,9 @@ class Factor[State, Completion](abc.ABC):
 
     has_constraints = False
     """Whether `update` leaves some missing cells to the step for constraints."""
+
+    proposes: tuple[bool, ...] = (False,)
+    """For each proposal of a sweep, whether it moves the cells of clusters, or those of rows."""
 
     work = 0
     """Roughly what an update costs, in passes over one cell of a complete predictor."""
@@ -148,17 +159,32 @@ class Factor[State, Completion](abc.ABC):
     def review(self, posterior: "xr.Dataset") -> None:  # noqa: B027
         """Warn of anything that the posterior shows to be wrong with this factor."""
 
-    def propose(self, state: State, rng: np.random.Generator) -> State:
-        """Move each row's missing cells, reversibly under this factor's own density."""
+    def chances(
+        self, column: Hashable, draw: Draw, given: Given, completion: Completion
+    ) -> Chances | None:
+        """Return those of one of its columns, if that has levels and differs between rows."""
+        return None
+
+    def propose(self, state: State, rng: np.random.Generator, *, of_clusters: bool) -> State:
+        """Move each row's or cluster's missing cells, reversibly under this factor's density."""
         raise NotImplementedError
 
-    def follow(self, state: State, given: Given, rng: np.random.Generator) -> tuple[State, Array]:
+    def follow(
+        self, state: State, given: Given, rng: np.random.Generator, *, of_clusters: bool = False
+    ) -> tuple[State, Array]:
         """Return the state under other earlier cells, and each row's log acceptance ratio."""
         raise NotImplementedError
 
     def constrained_move(self, state: State, rng: np.random.Generator, *, parameters: bool) -> Any:
         """Begin a proposal for the constrained cells, which may take the `parameters` along."""
         raise NotImplementedError
+
+    def constrained_part(self, state: State) -> Any:
+        """Return the part of a state that a `constrained_move` works on."""
+        return state
+
+    def with_constrained_part(self, state: State, part: Any) -> State:
+        return part
 
     def accept(self, state: State, moved: State, rows: Array) -> None:
         """Copy some rows of a proposal into the state."""
@@ -167,6 +193,4 @@ class Factor[State, Completion](abc.ABC):
 
 def log_ratio(new: Array, old: Array) -> Array:
     """Subtract log densities, of which NaN means that a term is undefined in that row."""
-    return np.nan_to_num(new, nan=-1e300, neginf=-1e300) - np.nan_to_num(
-        old, nan=-1e300, neginf=-1e300
-    )
+    return np.fmax(new, -1e200) - np.fmax(old, -1e200)

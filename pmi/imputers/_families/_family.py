@@ -1,7 +1,7 @@
-"""What a family of responses provides, and the Metropolis step that serves any of them."""
+"""What a family of responses provides."""
 
 import abc
-import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -10,98 +10,144 @@ import pandas as pd
 
 from pmi._errors import PmiError, listing
 from pmi._typing import Array
-from pmi.analyses._newton import NoMaximum, maximise
-from pmi.analyses._protocol import Derivatives
+from pmi.data._columns import level_codes
+from pmi.imputers._plan._margins import as_objects
 from pmi.imputers._plan._predictors import Given, OfColumn
 from pmi.imputers._protocol import Draw, Point
-
-_PROPOSAL_DF = 10
 
 
 @dataclass(frozen=True)
 class Family(OfColumn, abc.ABC):
-    """Part of a plan. Responses are on a working scale: standardised, 0 and 1, or counts.
+    """Part of a plan, and the predictor by which later factors depend on the response.
 
-    It is also the predictor by which later factors depend on the response. In its methods, `eta`
-    is the linear predictor, and `draw` holds `coef` and any parameters of the family's own.
+    In its methods, `y` holds the responses on a working scale, with NaN for the missing. `eta` is
+    over (linear predictor, row), and `draw` holds the family's own parameters.
     """
 
-    own_parameters: ClassVar[tuple[str, ...]] = ()
+    absorbs_intercept: ClassVar[bool] = False
 
     @classmethod
-    @abc.abstractmethod
-    def of(cls, column: pd.Series, logged: bool) -> Self:
-        """Check that the column suits the family, and fix its working scale."""
+    def of(cls, column: pd.Series) -> Self:
+        """Check that one column suits the family, and fix its working scale."""
+        raise NotImplementedError
+
+    @property
+    def reads(self) -> tuple[Hashable, ...]:
+        """The columns that it conditions on, beside those of its linear predictors."""
+        return ()
+
+    @property
+    def levels_predicted(self) -> list[str]:
+        """The names of the linear predictors, if there can be several."""
+        return []
+
+    @property
+    def own_parameters(self) -> dict[str, dict[str, Sequence[Any]]]:
+        """For each, its dimensions and their labels."""
+        return {}
+
+    @property
+    def offset_weights(self) -> Array:
+        """What the formula's offset is multiplied by in each linear predictor."""
+        return np.ones(max(len(self.levels_predicted), 1))
+
+    @property
+    def coef_widths(self) -> Array:
+        """What the prior's widths are multiplied by in each linear predictor."""
+        return np.ones(len(self.offset_weights))
 
     @abc.abstractmethod
-    def working(self, column: pd.Series) -> Array:
-        """A missing response is NaN."""
+    def working(self, given: Given) -> Array: ...
+
+    def conditioned(self, y: Array, given: Given) -> Array:
+        """Return `y` with whatever it holds of the columns that the family `reads`."""
+        return y
 
     @abc.abstractmethod
-    def values(self, working: Array) -> Array: ...
+    def values(self, y: Array) -> dict[Hashable, Array]: ...
 
     @abc.abstractmethod
-    def terms(self, y: Array, eta: Array, draw: Draw) -> tuple[Array, Array, Array]:
-        """Return each row's log density, its slope in eta, and its curvature."""
+    def terms(self, y: Array, eta: Array, draw: Draw, k: int) -> tuple[Array, Array, Array]:
+        """Return each row's log density, and its slope and curvature in linear predictor k.
+
+        The density may lack any part that does not depend on that predictor.
+        """
+
+    def log_density(self, y: Array, eta: Array, draw: Draw) -> Array:
+        return self.terms(y, eta, draw, 0)[0]
+
+    def log_likelihood(self, y: Array, eta: Array, draw: Draw) -> Array:
+        """Return the log density of what is observed of each row, in the table's units."""
+        missing = np.isnan(y)
+        return np.where(missing, 0, self.log_density(np.where(missing, 0, y), eta, draw))
+
+    def expansion(
+        self, y: Array, eta: Array, draw: Draw, k: int, x: Array
+    ) -> tuple[float, Array, Array]:
+        """Return the log likelihood, score and information of coefficients on `x` in predictor k.
+
+        A family may integrate out own parameters that `update` then draws afresh.
+        """
+        density, slope, curvature = self.terms(y, eta, draw, k)
+        return density.sum(), slope @ x, (x.T * curvature) @ x
+
+    def rough_curvature(self, y: Array, draw: Draw) -> Array:
+        """Guess each row's curvature without its linear predictor. Only mixing depends on it."""
+        return np.full(len(y), 0.17)
 
     @abc.abstractmethod
-    def simulate(self, eta: Array, draw: Draw, rng: np.random.Generator) -> Array: ...
+    def simulate(self, y: Array, eta: Array, draw: Draw, rng: np.random.Generator) -> Array:
+        """Draw what is missing of each row's response. Every row lacks some of it."""
+
+    def start(self, y: Array, rng: np.random.Generator) -> Point:
+        """Return dispersed values of the family's own parameters."""
+        return {}
+
+    def update(self, y: Array, eta: Array, draw: Draw, rng: np.random.Generator) -> Point:
+        """Draw the family's own parameters, given the completed rows."""
+        return {}
 
     @abc.abstractmethod
-    def distribution(self, eta: Any) -> Any:
-        """Add the family's own parameters to the current PyMC model, and return the response's."""
+    def add_to_model(self, y: Any, eta: Any, prefix: str) -> Any:
+        """Add the own parameters to the current PyMC model, and return each row's log density."""
 
-    def eta(self, x: Any, offset: Any, coef: Any) -> Any:
-        return x @ coef + offset
-
-    def log_jacobian(self, working: Array) -> Array | float:
-        return 0.0
-
-    def as_regressor(self, working: Any) -> Any:
-        return working
+    def regressors(self, y: Array) -> Array:
+        """Return the matrix that `names` describes."""
+        return y[:, None]
 
     @property
     def names(self) -> list[str]:
         return [str(self.column)]
 
     def matrix(self, given: Given) -> Array:
-        column = pd.Series(given[self.column], name=self.column)
-        return self.as_regressor(self.working(column))[:, None]
+        return self.regressors(self.working(given))
 
-    def update(
-        self,
-        x: Array,
-        offset: Array,
-        y: Array,
-        coef_sd: Array,
-        draw: Draw,
-        rng: np.random.Generator,
-    ) -> Point:
-        """Draw `coef` given the completed rows: a Metropolis step from a t at the mode."""
-        prior = np.diag(coef_sd**-2)
 
-        def posterior(coef: Array) -> Derivatives:
-            density, slope, curvature = self.terms(y, self.eta(x, offset, coef), draw)
-            value = density.sum() - coef @ prior @ coef / 2
-            return Derivatives(value, slope @ x - prior @ coef, (x.T * curvature) @ x + prior)
+@dataclass(frozen=True)
+class OfLevels(Family, abc.ABC):
+    """The working value is the position of the level."""
 
-        try:
-            mode = maximise(posterior, draw["coef"])
-        except NoMaximum as error:
-            raise np.linalg.LinAlgError("The analysis has no posterior mode.") from error
-        root = np.linalg.cholesky(mode.covariance)
-        stretch = math.sqrt(_PROPOSAL_DF / rng.chisquare(_PROPOSAL_DF))
-        proposal = mode.estimates + stretch * root @ rng.standard_normal(len(root))
+    levels: tuple[Any, ...]
 
-        def log_weight(coef: Array) -> float:
-            distance = float((np.linalg.solve(root, coef - mode.estimates) ** 2).sum())
-            tail = (_PROPOSAL_DF + len(coef)) / 2 * math.log1p(distance / _PROPOSAL_DF)
-            return posterior(coef).value + tail
+    def working(self, given: Given) -> Array:
+        codes = level_codes(as_series(given, self.column), as_objects(self.levels))
+        return np.where(codes < 0, np.nan, codes)
 
-        with np.errstate(over="ignore", invalid="ignore"):
-            log_ratio = log_weight(proposal) - log_weight(draw["coef"])
-        accepted = -rng.standard_exponential() < log_ratio
-        return {**draw, "coef": proposal if accepted else draw["coef"]}
+    def values(self, y: Array) -> dict[Hashable, Array]:
+        return {self.column: as_objects(self.levels)[y.astype(int)]}
+
+    def chances(self, eta: Array, draw: Draw) -> Array:
+        """Return the probabilities over (level, row)."""
+        each = (np.full(eta.shape[1], float(k)) for k in range(len(self.levels)))
+        return np.exp([self.log_density(y, eta, draw) for y in each])
+
+    def simulate(self, y: Array, eta: Array, draw: Draw, rng: np.random.Generator) -> Array:
+        below = self.chances(eta, draw)[:-1].cumsum(axis=0)
+        return (below < rng.random(len(y))).sum(axis=0) * 1.0
+
+
+def as_series(given: Given, name: Hashable) -> pd.Series:
+    return pd.Series(given[name], name=name, copy=False)
 
 
 def unsuited(column: pd.Series, family: str, needs: str) -> PmiError:
@@ -110,9 +156,9 @@ def unsuited(column: pd.Series, family: str, needs: str) -> PmiError:
     )
 
 
-def check_possible(column: pd.Series, y: Array, impossible: Array) -> None:
+def check_possible(name: Hashable, y: Array, impossible: Array) -> None:
     if impossible.any():
         raise PmiError(
-            f"The response {column.name!r} holds {listing(np.unique(y[impossible]))}, which "
+            f"The response {name!r} holds {listing(np.unique(y[impossible]))}, which "
             "the analysis rules out. Correct those values, or the analysis."
         )

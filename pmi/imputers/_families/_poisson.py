@@ -1,5 +1,6 @@
 """A count, with a log link."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,7 +10,8 @@ import pandas as pd
 from pmi._typing import Array
 from pmi.analyses._families import poisson_constant, poisson_terms
 from pmi.data._columns import as_floats, is_numeric
-from pmi.imputers._families._family import Family, check_possible, unsuited
+from pmi.imputers._families._family import Family, as_series, check_possible, unsuited
+from pmi.imputers._plan._predictors import Given
 from pmi.imputers._protocol import Draw
 
 # NumPy cannot draw a count whose mean has a larger log than about 43.
@@ -19,30 +21,35 @@ _LARGEST_ETA = 40
 @dataclass(frozen=True)
 class Poisson(Family):
     @classmethod
-    def of(cls, column: pd.Series, logged: bool) -> Self:
+    def of(cls, column: pd.Series) -> Self:
         if not is_numeric(column) or column.nunique() < 2:
-            raise unsuited(column, "poisson", "numbers that vary")
+            raise unsuited(column, "count", "numbers that vary")
         return cls(column.name)
 
-    def working(self, column: pd.Series) -> Array:
-        y = as_floats(column)
-        check_possible(column, y, (y < 0) | (y % 1 > 0))
+    def working(self, given: Given) -> Array:
+        y = as_floats(as_series(given, self.column))
+        check_possible(self.column, y, (y < 0) | (y % 1 > 0))
         return y
 
-    def values(self, working: Array) -> Array:
-        return working
+    def values(self, y: Array) -> dict[Hashable, Array]:
+        return {self.column: y}
 
-    def as_regressor(self, working: Any) -> Any:
-        return np.log1p(working)
+    def regressors(self, y: Array) -> Array:
+        return np.log1p(y)[:, None]
 
-    def terms(self, y: Array, eta: Array, draw: Draw) -> tuple[Array, Array, Array]:
-        value, slope, curvature = poisson_terms(y, eta)
-        return value + poisson_constant(y), slope, curvature
+    def terms(self, y: Array, eta: Array, draw: Draw, k: int) -> tuple[Array, Array, Array]:
+        return poisson_terms(y, eta[0])
 
-    def simulate(self, eta: Array, draw: Draw, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.exp(np.minimum(np.nan_to_num(eta), _LARGEST_ETA))) * 1.0
+    def log_density(self, y: Array, eta: Array, draw: Draw) -> Array:
+        return poisson_terms(y, eta[0])[0] + poisson_constant(y)
 
-    def distribution(self, eta: Any) -> Any:
+    def rough_curvature(self, y: Array, draw: Draw) -> Array:
+        return y + 0.3
+
+    def simulate(self, y: Array, eta: Array, draw: Draw, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(np.minimum(np.nan_to_num(eta[0]), _LARGEST_ETA))) * 1.0
+
+    def add_to_model(self, y: Any, eta: Any, prefix: str) -> Any:
         import pymc as pm
 
-        return pm.Poisson.dist(pm.math.exp(eta))
+        return pm.logp(pm.Poisson.dist(pm.math.exp(eta[0])), y)

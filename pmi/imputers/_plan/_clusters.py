@@ -23,6 +23,7 @@ class Clusters:
         self.codes, self.labels = pd.factorize(table[name].astype(object))
         self.sizes = np.bincount(self.codes)
         self.count = len(self.sizes)
+        self.first_rows = np.unique(self.codes, return_index=True)[1]
 
     def check_usable(self) -> None:
         if self.count < 3:
@@ -60,3 +61,7 @@ class Clusters:
 
     def means(self, values: Array) -> Array:
         return self.sums(values) / self.sizes[:, None]
+
+    def shared(self, totals: Array) -> Array:
+        """Divide each cluster's total equally among its rows."""
+        return (totals / self.sizes)[self.codes]

@@ -113,9 +113,19 @@ class TwoLevelPlan:
 
     rows: LatentPlan | None
     row_predictors: tuple[Predictor, ...]
+    """Those whose means predict the clusters' latents."""
+
     clusters: LatentPlan
     effects: tuple[tuple[int, int], ...]
     """The (latent, regressor) of each coefficient that varies. The intercepts come first."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomPart:
+    cluster: Hashable
+    terms: FormulaTerms
+    prior_sd: float
+    """Of the entries in the root of the effects' covariance."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +134,10 @@ class OutcomePlan:
     terms: FormulaTerms
     coef_sd: tuple[float, ...]
     curves: tuple[Predictor, ...] = ()
-    """They follow the analyst's terms."""
+    """They follow the analyst's terms, and include any other columns that it depends on."""
+
+    random: RandomPart | None = None
+    prefix: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,19 +193,22 @@ def leaves(plan: Plan) -> Iterator[Plan]:
     yield from first.plans if isinstance(first, GroupsPlan) else [plan]
 
 
-def drawn_columns(plan: Plan) -> Iterator[Hashable]:
-    """Yield the columns to which the factors give a distribution."""
-    for factor in plan.factors:
-        match factor:
-            case LatentPlan() | NormalPlan():
-                yield from (margin.column for margin in factor.margins)
-            case TwoLevelPlan():
-                yield from factor.cluster_columns
-                yield from (margin.column for margin in factor.rows.margins) if factor.rows else ()
-            case OutcomePlan():
-                yield factor.family.column
-            case CategoricalPlan():
-                yield from factor.columns
+def columns_of(factor: FactorPlan) -> Iterator[Hashable]:
+    """Yield the columns to which a factor gives a distribution."""
+    match factor:
+        case LatentPlan() | NormalPlan():
+            yield from (margin.column for margin in factor.margins)
+        case TwoLevelPlan():
+            yield from factor.cluster_columns
+            yield from columns_of(factor.rows) if factor.rows else ()
+        case OutcomePlan():
+            yield from factor.family.columns
+        case CategoricalPlan():
+            yield from factor.columns
+
+
+def drawn_columns(plan: Plan) -> list[Hashable]:
+    return [name for factor in plan.factors for name in columns_of(factor)]
 
 
 def movable_columns(plan: Plan) -> list[Hashable]:

@@ -66,7 +66,7 @@ def _with_derived(
     """Return the table with any derived column that it lacks, and the declared relations."""
     table, relations = table.copy(deep=False), []
     for name, given in derived.items():
-        rule = _rule(name, given, table, "derived")
+        rule = read_rule(name, given, table, "derived")
         if name in table and table[name].notna().any():
             rule = dataclasses.replace(rule, is_number=is_numeric(table[name]))
             relations.append(_as_observed(_simplified(rule, table), table))
@@ -90,7 +90,7 @@ def _trial(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _rule(name: Hashable, given: object, table: pd.DataFrame, option: str) -> Rule:
+def read_rule(name: Hashable, given: object, table: pd.DataFrame, option: str) -> Rule:
     if isinstance(given, pd.Series) and given.name in table and given.equals(table[given.name]):
         given = str(given.name)
     if isinstance(given, str):
@@ -208,7 +208,7 @@ def conditions(table: pd.DataFrame, applies: Mapping[Hashable, Any]) -> list[Ste
         condition, otherwise = (
             given if isinstance(given, tuple) and len(given) == 2 else (given, None)
         )
-        rule = _rule(f"{name} applies", condition, table, "applies")
+        rule = read_rule(f"{name} applies", condition, table, "applies")
         tried = rule.value(_trial_values(rule, table))
         if not set(tried[~is_missing(tried)].tolist()) <= {0, 1}:
             raise PmiError(

@@ -22,7 +22,7 @@ from pmi.imputers._planning import _planner
 from pmi.imputers._planning._choices import linear_predictors
 from pmi.imputers._planning._format_1_formulas import as_it_was_read
 from pmi.imputers._planning._margin_choice import with_knots
-from pmi.imputers._planning._request import Request, read_bounds
+from pmi.imputers._planning._request import Analysed, Request, read_bounds
 
 
 def plan_of_format_1(table: pd.DataFrame, imputer: Specification) -> Plan:
@@ -38,8 +38,10 @@ def plan_of_format_1(table: pd.DataFrame, imputer: Specification) -> Plan:
         bounds={name: read_bounds(name, pair) for name, pair in options["bounds"]},
         cluster=options.get("cluster"),
         slopes=dict(options["slopes_by"]) if "slopes_by" in options else options.get("slopes", ()),
-        analysis=imputer.analysis and as_it_was_read(imputer.analysis, list(map(str, table))),
-        family=options.get("family", "gaussian"),
+        analyses=[
+            Analysed(as_it_was_read(formula, list(map(str, table))), options["family"])
+            for formula in imputer.formulas
+        ],
     )
     return _planner.assemble(table, request, _Format1Choices)
 

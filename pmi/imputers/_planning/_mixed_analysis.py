@@ -1,4 +1,4 @@
-"""How a two-level model comes to hold every term of a mixed or clustered analysis."""
+"""How the two-level latent model holds an analysis that is linear in its incomplete columns."""
 
 import dataclasses
 import re
@@ -13,8 +13,12 @@ from pmi.analyses._multilevel._mixed_formula import grouping_columns, has_random
 from pmi.data._columns import is_numeric
 from pmi.imputers._families import FAMILIES
 from pmi.imputers._plan._formula_terms import FormulaTerms
-from pmi.imputers._planning._independent_rows import read_response
+from pmi.imputers._planning._compatible._responses import read_response
 from pmi.imputers._planning._request import Request
+
+
+class NotLinear(Exception):
+    """The analysis has a term that needs an outcome factor."""
 
 
 def cluster_of(analysis: str, labels: Mapping[str, Hashable]) -> Hashable:
@@ -30,7 +34,7 @@ def _in_modelled_columns(request: Request, table: pd.DataFrame) -> _formula.Side
     logic = request.logic
     derived = {str(r.column): r.column for r in logic.relations if r.column not in table}
     columns = [*map(str, table), *derived]
-    sides = _formula.split(request.analysis, columns)
+    sides = _formula.split(request.analyses[0].formula, columns)
 
     def sources(token: str) -> list[str]:
         inputs = logic.inputs([derived[token.strip("`")]])
@@ -58,20 +62,16 @@ class MixedAnalysis:
         self.products: list[tuple[Hashable, ...]] = []
         self.linear: list[Hashable] = []
         self.complete_terms: tuple[FormulaTerms, ...] = ()
-        if request.analysis is None:
+        if not request.analyses:
             return
-        if request.slopes:
-            raise PmiError("With analysis=, write the slopes in it, as in 'y ~ x + (1 + x | g)'.")
+        (analysis,) = request.analyses
         self._table, self._upper = table, upper
         self._labels = labels = {str(label): label for label in table}
         sides = _in_modelled_columns(request, table)
-        response, logged = read_response(sides.response, labels, request.family)
-        is_mixed = has_random_terms(request.analysis)
+        read = read_response(sides.response, analysis.family, labels, table)
+        (response,), logged = read.columns, read.logged
+        is_mixed = has_random_terms(analysis.formula)
         fixed, random = separate(sides.predictors) if is_mixed else (sides.predictors, [])
-        if is_mixed and cluster_of(request.analysis, labels) != request.cluster:
-            raise PmiError(
-                f"The analysis does not group by {request.cluster!r}. Give both one cluster."
-            )
         self._used = [response]
         self._logs = {response: "log"} if logged else {}
         self._plain: set[Hashable] = set()
@@ -84,7 +84,7 @@ class MixedAnalysis:
         slopes = {} if response in upper and not self._slopes else {response: self._slopes}
         transform = {**self._logs, **request.transform}
         self.request = dataclasses.replace(request, slopes=slopes, transform=transform)
-        self.linear = self._used if request.family == "gaussian" else self._used[1:]
+        self.linear = self._used if analysis.family == "gaussian" else self._used[1:]
         if self._complete:
             columns = list(dict.fromkeys(name for product in self.products for name in product))
             terms = FormulaTerms.fitted(" + ".join(self._complete), table[columns])
@@ -92,12 +92,11 @@ class MixedAnalysis:
 
     def check_response(self) -> None:
         """Refuse a response that its family could not give, as a model without clusters does."""
-        if self.request.analysis is None:
-            return
-        response = self._table[self._used[0]]
-        # A linear mixed model stands in for the logistic one, which pmi lacks.
-        if self.request.family != "gaussian" or response.nunique() > 2:
-            FAMILIES[self.request.family].of(response, False).working(response)
+        for analysis in self.request.analyses:
+            response = self._table[self._used[0]]
+            # A linear probability model has a response of two levels.
+            if analysis.family != "gaussian" or response.nunique() > 2:
+                FAMILIES[analysis.family].of(response).working(self._table)
 
     def _each(self, text: str) -> list[tuple[str, list[str], list[Hashable]]]:
         """Return each term's source, its factors' texts, and its columns."""
@@ -105,10 +104,6 @@ class MixedAnalysis:
         for term, evaluated in zip(terms.parsed, terms.formula, strict=True):
             factors = [factor for factor in evaluated.factors if factor in terms.readings]
             columns = [self._labels[n] for f in factors for n in terms.readings[f].columns]
-            if self._used[0] in columns:
-                raise PmiError(
-                    f"{self._used[0]!r} stands on both sides of the analysis. Remove one."
-                )
             found += [(terms.source(term), [terms.restore(f.expr) for f in factors], columns)]
         return [entry for entry in found if entry[2]]
 
@@ -138,21 +133,13 @@ class MixedAnalysis:
                     self._complete.append(re.sub(r"^offset\(", "I(", source))
                     self.products.append(tuple(columns))
             elif not self._is_linear(factors, columns) or not (len(columns) == 1 or is_crossed):
-                raise PmiError(
-                    f"With clusters, the term {source} cannot be imputed compatibly. An incomplete "
-                    "column may enter as it is or by its log, alone or in a product of a row's "
-                    "column with a cluster's. Leave the term out of analysis=, and expect it to "
-                    "be biased toward zero."
-                )
+                raise NotLinear
             elif is_crossed:
                 self._slopes += lower
 
     def _read_random(self, text: str) -> None:
-        for source, factors, columns in self._each(text):
+        for _, factors, columns in self._each(text):
             if len(columns) > 1 or not self._is_linear(factors, columns):
-                raise PmiError(
-                    f"A random slope must be on a column, not on {source}. Put it in the table as "
-                    "a column of its own."
-                )
+                raise NotLinear
             self._used += columns
             self._slopes += columns

@@ -17,10 +17,12 @@ from pmi.imputers._plan._plan import CategoricalPlan, Plan, with_constants
 from pmi.imputers._plan._scales import Identity
 from pmi.imputers._planning import _independent_rows, _normal, _unseen
 from pmi.imputers._planning._choices import Choices, CurrentChoices
+from pmi.imputers._planning._compatible._assembly import compatible, is_tied, read_regressions
 from pmi.imputers._planning._curves._choice import Chosen
+from pmi.imputers._planning._mixed_analysis import MixedAnalysis, NotLinear
 from pmi.imputers._planning._priors import ROWS_PER_COEFFICIENT
 from pmi.imputers._planning._request import Request
-from pmi.imputers._planning._two_levels import two_level
+from pmi.imputers._planning._two_levels import Levels, two_level
 
 _MOST_CELLS = 2000
 _MOST_CELLS_BY_DEFAULT = 500
@@ -37,7 +39,7 @@ def plan_latent(table: pd.DataFrame, request: Request) -> Plan:
     table = with_constants(table, constants)
     if not table.isna().any(axis=None):
         plan = plan_nothing(table)
-    elif request.cluster is not None or request.analysis is not None:
+    elif request.cluster is not None or request.analyses:
         plan = assemble(table, request, CurrentChoices)
     elif request.or_simpler and _suits_categorical(table):
         plan = plan_categorical(table, 0.5)
@@ -78,13 +80,32 @@ def _cluster_labels(table: pd.DataFrame, request: Request) -> list[Hashable]:
 
 def assemble(table: pd.DataFrame, request: Request, make_choices: type[Choices]) -> Plan:
     """Return the plan of latent normal factors that some choices give."""
-    if request.cluster is not None:
-        return two_level(table, request, make_choices)
     choices = make_choices(request)
-    if request.analysis is not None:
-        return _independent_rows.compatible(table, request, choices)
+    # Format 1 had no outcome factor for clusters.
+    if request.cluster is not None and (not choices.adaptive or _suits_two_levels(table, request)):
+        return two_level(table, request, make_choices)
+    if request.analyses:
+        return compatible(table, request, choices)
     margins = _incomplete_margins(table, request, choices)
     return _independent_rows.latent(table, margins, request, choices)[0]
+
+
+def _suits_two_levels(table: pd.DataFrame, request: Request) -> bool:
+    """Whether the two-level latent model holds the analysis, so that it needs no outcome factor."""
+    if len(request.analyses) != 1 or request.analyses[0].weights is not None:
+        return not request.analyses
+    (one,), levels = (
+        read_regressions(table, request),
+        Levels(table, Clusters(table, request.cluster)),
+    )
+    is_latent = is_tied(one, request) or one.response.columns[0] in levels.upper
+    if one.response.family in ("", "cox") or not (one.response.family == "gaussian" or is_latent):
+        return False
+    try:
+        MixedAnalysis(table, request, levels.upper)
+    except NotLinear:
+        return False
+    return True
 
 
 def _incomplete_margins(

@@ -18,6 +18,19 @@ from pmi.imputers._logic._logic import Logic
 type Slopes = Sequence[Hashable] | Mapping[Hashable, Sequence[Hashable]]
 
 
+@dataclass(frozen=True)
+class Analysed:
+    """A regression that the imputations must suit."""
+
+    formula: str
+    family: str = "gaussian"
+    weights: str | None = None
+
+    def __str__(self) -> str:
+        weighted = "" if self.weights is None else f", weighted by {self.weights}"
+        return f"{self.formula} ({self.family}{weighted})"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Request:
     """The fields are those of `Latent`, `Multilevel` and `impute`."""
@@ -29,8 +42,7 @@ class Request:
     predictors: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
     cluster: Hashable = None
     slopes: Slopes = ()
-    analysis: str | None = None
-    family: str = "gaussian"
+    analyses: Sequence[Analysed] = ()
     by: Hashable = None
     or_simpler: bool = False
     """Whether a table that the categorical or the normal model suits gets that one."""
@@ -55,11 +67,12 @@ class Request:
 
     def analysed_columns(self, table: pd.DataFrame) -> list[Hashable]:
         labels = {str(label): label for label in table}
-        if self.analysis is None:
-            return []
-        sides = _formula.split(self.analysis, labels)
-        tokens = _formula.tokenise(f"{sides.response} {sides.predictors}", labels)
-        named = {token.strip("`") for token, _ in tokens}
+        named = set()
+        for analysis in self.analyses:
+            sides = _formula.split(analysis.formula, labels)
+            weights = _formula.expression(analysis.weights, labels) if analysis.weights else ""
+            tokens = _formula.tokenise(f"{sides.response} {sides.predictors} {weights}", labels)
+            named |= {token.strip("`") for token, _ in tokens}
         return [label for text, label in labels.items() if text in named]
 
     def unlinked(self, table: pd.DataFrame) -> list[tuple[Hashable, Hashable]]:

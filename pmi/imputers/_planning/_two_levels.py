@@ -11,7 +11,7 @@ from pmi.data._provenance import Declared
 from pmi.imputers._plan._clusters import Clusters
 from pmi.imputers._plan._margins import Margin, Numeric
 from pmi.imputers._plan._plan import LatentPlan, Plan, RegressionPrior, TwoLevelPlan
-from pmi.imputers._plan._predictors import ClusterMeans, Logarithm, design, design_names
+from pmi.imputers._plan._predictors import ClusterMeans, Logarithm, Predictor, design, design_names
 from pmi.imputers._planning import _priors
 from pmi.imputers._planning._choices import Choices
 from pmi.imputers._planning._cluster_copies import warn_of_copies
@@ -24,34 +24,80 @@ from pmi.imputers._planning._request import Request, Slopes
 _EFFECT_COEF_SD = 1.0
 
 
-def split_levels(table: pd.DataFrame, clusters: Clusters) -> tuple[list[Hashable], list[Hashable]]:
-    """Return the columns that differ within clusters, and those that do not."""
-    clusters.check_usable()
-    others = [name for name in table if name != clusters.name]
-    upper = [name for name in others if clusters.is_constant_within(table[name])]
-    return [name for name in others if name not in upper], upper
+class Levels:
+    """The columns that differ within clusters are `lower`, and the others `upper`.
+
+    `labels` only name the clusters again, and would leave nothing to be random.
+    """
+
+    def __init__(self, table: pd.DataFrame, clusters: Clusters) -> None:
+        clusters.check_usable()
+        self.clusters, others = clusters, [name for name in table if name != clusters.name]
+        constant = [name for name in others if clusters.is_constant_within(table[name])]
+        self.lower = [name for name in others if name not in constant]
+        self.labels = [
+            name
+            for name in constant
+            if not is_numeric(table[name]) and not table[name].hasnans
+            if table[name].nunique() == clusters.count
+        ]
+        self.upper = [name for name in constant if name not in self.labels]
+        self.known = clusters.one_row_each(table, self.upper)
+
+    def drawn(self, choices: Choices) -> list[Hashable]:
+        """Return the upper columns that some cluster lacks."""
+        return [name for name in choices.order(self.known) if self.known[name].hasnans]
+
+
+def two_level_factor(
+    levels: Levels,
+    upper: Sequence[Margin] | None,
+    lower: Sequence[Margin],
+    predictors: tuple[Predictor, ...],
+    table: pd.DataFrame,
+    choices: Choices,
+    shrink: bool,
+    *,
+    slopes: Mapping[Hashable, Sequence[Hashable]] | None = None,
+    prefix: str = "",
+) -> TwoLevelPlan:
+    """With no `upper` margins at all, the effects depend on nothing but one another.
+
+    Only then may the rows' `predictors` hold the cells of earlier factors.
+    """
+    clusters, rows, effects, effect_names = levels.clusters, None, [], []
+    if lower:
+        regressions = Regressions(lower, predictors, table, clusters=clusters.codes)
+        rows = _priors.latent_plan(
+            regressions, prune=choices.adaptive, shrink=shrink, prefix=prefix
+        )
+        effects = _list_effects(rows, slopes or {})
+        terms = [*design_names(predictors), *rows.latents]
+        effect_names = [f"{rows.latents[j]}: {terms[a]}" for j, a in effects]
+    known, averaged = (levels.known[[]], ()) if upper is None else (levels.known, predictors)
+    means = clusters.means(design(averaged, table, len(table))[:, 1:])
+    above = _clusters_plan(known, upper or (), means, ClusterMeans(averaged), effect_names, choices)
+    return TwoLevelPlan(
+        cluster=clusters.name,
+        cluster_columns=tuple(known),
+        rows=rows,
+        row_predictors=averaged,
+        clusters=dataclasses.replace(above, prefix=f"{prefix}cluster_"),
+        effects=tuple(effects),
+    )
 
 
 def two_level(table: pd.DataFrame, request: Request, make_choices: type[Choices]) -> Plan:
-    clusters = Clusters(table, request.cluster)
-    lower, upper = split_levels(table, clusters)
-    analysis = MixedAnalysis(table, request, upper)
+    levels = Levels(table, clusters := Clusters(table, request.cluster))
+    lower, upper, labels = levels.lower, levels.upper, levels.labels
+    analysis = MixedAnalysis(table, request, [*upper, *labels])
     request, linear = analysis.request, analysis.linear
     choices = make_choices(request)
     if choices.adaptive:
         analysis.check_response()
-        warn_of_copies(table, lower, upper)
+        warn_of_copies(table, lower, [*upper, *labels])
     slopes = _slopes_by_response(table, request.slopes, lower, choices)
-    # A column that only names the clusters again would leave nothing to be random.
-    labels = [
-        name
-        for name in upper
-        if not is_numeric(table[name]) and not table[name].hasnans
-        if table[name].nunique() == clusters.count
-    ]
-    upper = [name for name in upper if name not in labels]
-    known = clusters.one_row_each(table, upper)
-    drawn = [name for name in choices.order(known) if known[name].hasnans]
+    drawn = levels.drawn(choices)
     if not drawn and not slopes:
         raise PmiError(
             "Every missing cell is known from another row of its cluster, so there is nothing "
@@ -61,33 +107,17 @@ def two_level(table: pd.DataFrame, request: Request, make_choices: type[Choices]
 
     lower_given = [name for name in lower if name not in slopes]
     predictors = (*choices.predictors(table[lower_given]), *analysis.complete_terms)
-    rows, effects, effect_names = None, [], []
-    if slopes:
-        margins = choices.margins(table.drop(columns=clusters.name), list(slopes), linear)
-        # Within clusters, the links that an analysis names are shrunk only if they must be.
-        is_wide = table[list(slopes)].count().min() < _priors.ROWS_PER_COEFFICIENT * len(lower)
-        shrink = choices.adaptive and (request.analysis is None or is_wide)
-        regressions = Regressions(margins, predictors, table, clusters=clusters.codes)
-        rows = _priors.latent_plan(regressions, prune=choices.adaptive, shrink=shrink)
-        effects = _list_effects(rows, slopes)
-        terms = [*design_names(predictors), *rows.latents]
-        effect_names = [f"{rows.latents[j]}: {terms[a]}" for j, a in effects]
-
-    upper_margins = choices.margins(known, drawn, linear)
-    means = clusters.means(design(predictors, table, len(table))[:, 1:])
-    above = _clusters_plan(
-        known, upper_margins, means, ClusterMeans(predictors), effect_names, choices
+    margins = choices.margins(table.drop(columns=clusters.name), list(slopes), linear)
+    upper_margins = choices.margins(levels.known, drawn, linear)
+    # Within clusters, the links that an analysis names are shrunk only if they must be.
+    is_wide = table[list(slopes)].count().min() < _priors.ROWS_PER_COEFFICIENT * len(lower)
+    shrink = choices.adaptive and (not request.analyses or is_wide)
+    factor = two_level_factor(
+        levels, upper_margins, margins, predictors, table, choices, shrink, slopes=slopes
     )
-    factor = TwoLevelPlan(
-        cluster=clusters.name,
-        cluster_columns=tuple(upper),
-        rows=rows,
-        row_predictors=predictors,
-        clusters=above,
-        effects=tuple(effects),
-    )
+    rows, above = factor.rows, factor.clusters
 
-    sentences = [f"Built around {request.analysis} ({request.family})."] if request.analysis else []
+    sentences = [f"Built around {analysis}." for analysis in request.analyses]
     count = counted(clusters.count, "cluster")
     sentences.append(f"Two-level latent normal model, with {count} of {clusters.name!r}.")
     if rows:
@@ -116,7 +146,7 @@ def two_level(table: pd.DataFrame, request: Request, make_choices: type[Choices]
 
 def _clusters_plan(
     known: pd.DataFrame,
-    margins: tuple[Margin, ...],
+    margins: Sequence[Margin],
     means: object,
     row_means: ClusterMeans,
     effect_names: list[str],
@@ -129,7 +159,7 @@ def _clusters_plan(
     given |= dict.fromkeys(effect_names, pd.Series(0.0, known.index))
     predictors = (*choices.predictors(complete), row_means)
     regressions = Regressions((*margins, *effects), predictors, given)
-    plan = _priors.latent_plan(regressions, prune=False, shrink=False, prefix="cluster_")
+    plan = _priors.latent_plan(regressions, prune=False, shrink=False)
     own, count = len(plan.priors) - len(effects), len(effects)
     return dataclasses.replace(
         plan,
@@ -152,7 +182,7 @@ def _list_effects(
         (j, a)
         for j, response in enumerate(responses)
         for a, owner in enumerate([*owners, *responses], 1)
-        if owner in slopes[response]
+        if owner in slopes.get(response, ())
     ]
     return [*((j, 0) for j in range(len(responses))), *random_slopes]
 

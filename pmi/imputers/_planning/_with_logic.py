@@ -218,7 +218,7 @@ def _with_roles(deduction: Deduction, table: pd.DataFrame, request: Request) -> 
     for relation in (one for one in logic.relations if one.column in table):
         names = (relation.column, *relation.sources)
         is_complete = not any(is_missing(known[name]).any() for name in names)
-        if request.analysis is not None:
+        if request.analyses:
             kept += [relation.column] if is_complete and relation.column in analysed else []
         elif is_complete and not isinstance(relation, Linear | Recoding):
             kept.append(relation.column)

@@ -1,12 +1,15 @@
 """Some columns as latent normals, given a design. `_layout` describes the model."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pmi._typing import Array
 from pmi.imputers._factors._factor import (
+    Chances,
     Columns,
     Confined,
     Evaluate,
@@ -37,7 +40,7 @@ from pmi.imputers._factors._latent_normal._regressions import (
 )
 from pmi.imputers._factors._latent_normal._start import start_regressions
 from pmi.imputers._factors._latent_normal._values import fill_in
-from pmi.imputers._plan._margins import Edges
+from pmi.imputers._plan._margins import Edges, Levelled, Ordinal
 from pmi.imputers._plan._plan import LatentPlan
 from pmi.imputers._plan._predictors import Given, design, design_names
 from pmi.imputers._protocol import Draw, Point
@@ -261,7 +264,7 @@ class LatentNormal(Factor[State, Array]):
                 raise np.linalg.LinAlgError("A regression of the latent model is singular.")
         return state
 
-    def propose(self, state: State, rng: np.random.Generator) -> State:
+    def propose(self, state: State, rng: np.random.Generator, *, of_clusters: bool) -> State:
         """Half of the rows get a fresh draw given their other latents, and half a short step."""
         moved = state._replace(z=state.z.copy(), regressors=state.regressors.copy())
         links = _cells.refresh_residuals(self.layout, moved)
@@ -269,7 +272,9 @@ class LatentNormal(Factor[State, Array]):
         draw_missing(self.unconstrained, moved, links, relaxations, rng)
         return moved
 
-    def follow(self, state: State, given: Given, rng: np.random.Generator) -> tuple[State, Array]:
+    def follow(
+        self, state: State, given: Given, rng: np.random.Generator, *, of_clusters: bool = False
+    ) -> tuple[State, Array]:
         moved = state._replace(regressors=state.regressors.copy())
         moved.regressors[:, : self.d] = self.design(given)
         densities = []
@@ -314,6 +319,25 @@ class LatentNormal(Factor[State, Array]):
             for margin, span, rows in parts
             if len(rows)
         }
+
+    def chances(
+        self, column: Hashable, draw: Draw, given: Given, completion: Array
+    ) -> Chances | None:
+        position = self.columns.index(column)
+        margin, span = self.plan.margins[position], self.spans[position]
+        if not isinstance(margin, Levelled):
+            return None
+        state = self.state_at(draw, given, completion)
+        _cells.refresh_residuals(self.layout, state)
+        means = (state.z - state.residuals)[:, span]
+        if isinstance(margin, Ordinal):
+            working = np.zeros((len(margin.cuts), self.q))
+            working[:, span.start] = margin.cuts
+            cuts = _density.to_latent(self.layout, working, state.lines)[:, span.start]
+            above = special.ndtr((means - cuts) / np.sqrt(state.variances[span]))
+        else:
+            above = special.ndtr(-means).cumprod(axis=1)
+        return Chances(margin.levels, -np.diff(above, prepend=1, append=0))
 
     def simulate(self, draw: Draw, given: Given, rng: np.random.Generator) -> tuple[Array, Columns]:
         state = self.state_at(draw, given, None)
@@ -383,10 +407,12 @@ class LatentNormal(Factor[State, Array]):
         total = np.logaddexp.reduceat(densities, np.searchsorted(owners, rows))
         return total - np.log(hits / (sweeps + 1)) + self.log_jacobian
 
-    def add_to_model(self, evaluate: Evaluate) -> Tensors:
+    def add_to_model(self, evaluate: Evaluate, **of_two_levels: Any) -> Tensors:
+        import pytensor.tensor as pt
+
         from pmi.imputers._factors._latent_normal._pymc import add_latent_normal
 
-        z, bends = add_latent_normal(self, evaluate(self.design))
+        z, bends = add_latent_normal(self, pt.as_tensor(evaluate(self.design)), **of_two_levels)
 
         def completion(z: Array, bends: Array) -> Array:
             state = self.state_for({f"{self.plan.prefix}bend": bends}, np.zeros(self.d), None)

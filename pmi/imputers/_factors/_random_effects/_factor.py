@@ -10,7 +10,15 @@ from scipy import special
 
 from pmi._errors import PmiError, counted, listing, warn
 from pmi._typing import Array
-from pmi.imputers._factors._factor import Columns, Confined, Evaluate, Factor, Watched
+from pmi.imputers._factors._factor import (
+    Chances,
+    Columns,
+    Confined,
+    Evaluate,
+    Factor,
+    Tensors,
+    Watched,
+)
 from pmi.imputers._factors._latent_normal import _cells
 from pmi.imputers._factors._latent_normal._constrained import ConstrainedMove
 from pmi.imputers._factors._latent_normal._factor import LatentNormal
@@ -40,8 +48,10 @@ class TwoLevel(Factor[States, Completion]):
     has_latents = True
     settling_sweeps = (100, 6)
 
-    def __init__(self, plan: TwoLevelPlan, table: pd.DataFrame, confined: Confined) -> None:
-        self._plan, self._table = plan, table
+    def __init__(
+        self, plan: TwoLevelPlan, table: pd.DataFrame, confined: Confined, *, held: bool
+    ) -> None:
+        self._plan, self._table, self._held = plan, table, held
         self._clusters = clusters = Clusters(table, plan.cluster)
         self._known = clusters.one_row_each(table, plan.cluster_columns)
         read = {name for predictor in plan.clusters.predictors for name in predictor.columns}
@@ -50,24 +60,29 @@ class TwoLevel(Factor[States, Completion]):
                 f"{listing(holes)} was known for every cluster when the model was fitted, so it "
                 "has no model of its own. Fill it in the new rows, or impute both tables together."
             )
-        self._x = design(plan.row_predictors, table, len(table))
         self._first = len(plan.clusters.latents) - len(plan.effects)
         self._by_cluster: dict[Hashable, Any] = dict(self._known.items())
-        self._by_cluster[ClusterMeans.KEY] = clusters.means(self._x[:, 1:])
+        self._by_cluster[ClusterMeans.KEY] = clusters.means(
+            design(plan.row_predictors, table, len(table))[:, 1:]
+        )
         self.upper = self._upper_with(np.zeros((clusters.count, len(plan.effects))))
         self.upper.collapsed = np.flatnonzero(
-            (self.upper.layout.kind == MISSING).mean(axis=0) > 0.25
+            (self.upper.updated.kind == MISSING).mean(axis=0) > 0.25
         )
         self._upper_x = self.upper.design(self._by_cluster)
         self.rows: LatentNormal | None = None
         self.columns = plan.cluster_columns
         self.dims, self.coords = dict(self.upper.dims), dict(self.upper.coords)
         self.watched = list(self.upper.watched)
+        self._holes = {n: table[n].isna().to_numpy() for n in self._known if table[n].hasnans}
+        blocks = {False: plan.rows is not None, True: self._known.isna().any(axis=None)}
+        self.proposes = tuple(of_clusters for of_clusters, has in blocks.items() if has)
         if plan.rows is not None:
             self._bind_rows(
                 LatentNormal(
                     plan.rows,
                     table,
+                    held=held,
                     confined=confined,
                     group=clusters.codes,
                     effects=plan.effects,
@@ -78,17 +93,18 @@ class TwoLevel(Factor[States, Completion]):
         margins = self._plan.clusters.margins
         last = margins[len(margins) - effects.shape[1] :]
         values = {margin.column: pd.Series(u) for margin, u in zip(last, effects.T, strict=True)}
-        return LatentNormal(self._plan.clusters, self._by_cluster | values, whole_rows=True)
+        given = self._by_cluster | values
+        return LatentNormal(self._plan.clusters, given, held=self._held, whole_rows=True)
 
     def _bind_rows(self, rows: LatentNormal) -> None:
         self.rows, clusters = rows, self._clusters
-        self.columns += rows.columns
+        self.columns, self.reads = self.columns + rows.columns, rows.reads
         self.work, self.has_constraints = rows.work, rows.has_constraints
         self.dims = {**rows.dims, **self.dims}
         self.coords = {**rows.coords, **self.coords}
         self._members = np.argsort(clusters.codes, kind="stable"), np.cumsum(clusters.sizes)
         reached = np.arange(rows.q) < rows.layout.depth[:, None]
-        missing_shares = clusters.means((rows.unconstrained.kind == MISSING) & reached)
+        missing_shares = clusters.means((rows.updated.kind == MISSING) & reached)
         self._largely_missing = np.argwhere(missing_shares >= 0.5).copy()
         # Among the clusters, the mean of a latent times a regressor stands in for an effect.
         own, upper = rows.watched[0], self.upper.watched[0]
@@ -109,17 +125,13 @@ class TwoLevel(Factor[States, Completion]):
     def state_at(self, draw: Draw, given: Given, near: Completion | None) -> States:
         below, above = (None, None) if near is None else near
         upper = self.upper.state_for(draw, self._upper_x, above)
-        return self._rows_at(draw, upper.z[:, self._first :], below), upper
-
-    def _rows_at(self, draw: Draw, effects: Array, working: Array | None) -> State | None:
-        if self.rows is None:
-            return None
-        return self.rows.state_for({**draw, "effect": effects}, self._x, working)
+        with_effects = {**draw, "effect": upper.z[:, self._first :]}
+        return self.rows.state_at(with_effects, given, below) if self.rows else None, upper
 
     def update(self, state: States, rng: np.random.Generator, *, parameters: bool) -> States:
         rows, upper = state
         if self.rows is not None and rows is not None:
-            layout, effects = self.rows.unconstrained, upper.z[:, self._first :]
+            layout, effects = self.rows.updated, upper.z[:, self._first :]
             rows.effects[:] = effects
             self.rows.update_cells(rows, rng, parameters=parameters)
             coef = _cells.cluster_coefficients(layout, rows)
@@ -134,12 +146,46 @@ class TwoLevel(Factor[States, Completion]):
         self.upper.update(upper, rng, parameters=parameters, variance_scale=scales)
         return state
 
+    def propose(self, state: States, rng: np.random.Generator, *, of_clusters: bool) -> States:
+        rows, upper = state
+        if of_clusters or self.rows is None or rows is None:
+            return rows, self.upper.propose(upper, rng, of_clusters=False)
+        return self.rows.propose(rows, rng, of_clusters=False), upper
+
+    def follow(
+        self, state: States, given: Given, rng: np.random.Generator, *, of_clusters: bool = False
+    ) -> tuple[States, Array]:
+        """Only the rows' regressions read the earlier factors' cells."""
+        assert self.rows is not None
+        assert state[0] is not None
+        rows, log_ratio = self.rows.follow(state[0], given, rng)
+        return (rows, state[1]), log_ratio
+
+    def accept(self, state: States, moved: States, rows: Array) -> None:
+        if self.rows is not None and state[0] is not None and moved[0] is not None:
+            self.rows.accept(state[0], moved[0], rows)
+        self.upper.accept(state[1], moved[1], rows[self._clusters.first_rows])
+
+    def chances(
+        self, column: Hashable, draw: Draw, given: Given, completion: Completion
+    ) -> Chances | None:
+        below, above = completion
+        if self.rows is None or below is None or column not in self.rows.columns:
+            return None
+        return self.rows.chances(column, {**draw, "effect": above[:, self._first :]}, given, below)
+
     def constrained_move(
         self, state: States, rng: np.random.Generator, *, parameters: bool
     ) -> ConstrainedMove:
         assert self.rows is not None
         assert state[0] is not None
         return self.rows.constrained_move(state[0], rng, parameters=False)
+
+    def constrained_part(self, state: States) -> State | None:
+        return state[0]
+
+    def with_constrained_part(self, state: States, part: State) -> States:
+        return part, state[1]
 
     def complete(self, state: States, rng: np.random.Generator) -> Completion:
         rows, upper = state
@@ -149,11 +195,11 @@ class TwoLevel(Factor[States, Completion]):
     def cells(self, completion: Completion) -> Columns:
         below, above = completion
         cells = self.rows.cells(below) if self.rows and below is not None else {}
-        drawn = self.upper.values(above)
-        for name, known in self._known.items():
-            if (missing := self._table[name].isna().to_numpy()).any():
-                values = np.where(known.isna(), drawn.get(name), known.to_numpy(dtype=object))
-                cells[name] = values[self._clusters.codes[missing]]
+        drawn = self.upper.values(above) if self._holes else {}
+        for name, missing in self._holes.items():
+            known = self._known[name].to_numpy(dtype=object)
+            values = np.where(pd.isna(known), drawn.get(name), known)
+            cells[name] = values[self._clusters.codes[missing]]
         return cells
 
     def simulate(
@@ -182,13 +228,11 @@ class TwoLevel(Factor[States, Completion]):
         return [below, above]
 
     def density_of(self, completion: Completion, given: Given) -> Callable[[Draw], Array]:
-        return lambda draw: self._by_row(self._cluster_densities(draw, *completion))
-
-    def _by_row(self, totals: Array) -> Array:
         """Only a cluster has a likelihood of its own. Its rows share that equally."""
-        return (totals / self._clusters.sizes)[self._clusters.codes]
+        x = self.rows.design(given) if self.rows else np.empty(0)
+        return lambda draw: self._clusters.shared(self._cluster_densities(draw, x, *completion))
 
-    def _cluster_densities(self, draw: Draw, below: Array | None, above: Array) -> Array:
+    def _cluster_densities(self, draw: Draw, x: Array, below: Array | None, above: Array) -> Array:
         """The effects are normal given the completion, and integrate out exactly."""
         first, sums = self._first, self._clusters.sums
         total = self.upper.cell_densities(draw, self._upper_x, above)[:, :first].sum(axis=1)
@@ -200,9 +244,9 @@ class TwoLevel(Factor[States, Completion]):
         links = np.eye(len(coef)) - coef[:, known.shape[1] :]
         expected = np.linalg.solve(links, coef[:, : known.shape[1]] @ known.T).T
         at_expected = {**draw, "effect": expected}
-        total += sums(self.rows.cell_densities(at_expected, self._x, below).sum(axis=1))
+        total += sums(self.rows.cell_densities(at_expected, x, below).sum(axis=1))
 
-        rows = self.rows.state_for(at_expected, self._x, below)
+        rows = self.rows.state_for(at_expected, x, below)
         _cells.refresh_residuals(self.rows.layout, rows)
         latent, regressor = self.rows.layout.effects.T
         weighted = rows.regressors[:, regressor] * rows.weights[:, latent]
@@ -215,7 +259,7 @@ class TwoLevel(Factor[States, Completion]):
     def log_likelihood(self, draw: Draw, given: Given) -> Array:
         """The effects are integrated out by seeded importance sampling, from a multivariate t."""
         if self.rows is None:
-            return self._by_row(self.upper.log_likelihood(draw, self._by_cluster))
+            return self._clusters.shared(self.upper.log_likelihood(draw, self._by_cluster))
         rng, terms = np.random.default_rng(0), []
         centre, root = self._effects_given_data(draw, given, rng)
         size = centre.shape[1]
@@ -229,7 +273,7 @@ class TwoLevel(Factor[States, Completion]):
             prior = self._upper_with(effects).log_likelihood(draw, self._by_cluster)
             rows = self.rows.log_likelihood({**draw, "effect": effects}, given)
             terms.append(self._clusters.sums(rows) + prior - proposal)
-        return self._by_row(special.logsumexp(terms, axis=0) - math.log(len(terms)))
+        return self._clusters.shared(special.logsumexp(terms, axis=0) - math.log(len(terms)))
 
     def _effects_given_data(
         self, draw: Draw, given: Given, rng: np.random.Generator
@@ -243,21 +287,23 @@ class TwoLevel(Factor[States, Completion]):
         deviations = np.moveaxis(kept - kept.mean(axis=0), 0, 2)
         return kept.mean(axis=0), np.linalg.cholesky(deviations @ deviations.mT / len(kept))
 
-    def add_to_model(self, evaluate: Evaluate) -> None:
+    def add_to_model(self, evaluate: Evaluate) -> Tensors:
         import pymc as pm
-        import pytensor.tensor as pt
-
-        from pmi.imputers._factors._latent_normal._pymc import add_latent_normal
 
         if self.rows is None:
-            add_latent_normal(self.upper, pt.constant(self._upper_x))
-            return
-        names = self._plan.clusters.latents[self._first :]
-        pm.modelcontext(None).add_coords({"cluster": self._clusters.labels, "random_term": names})
-        effects = pm.Flat("effect", dims=("cluster", "random_term"))
-        scales = pm.Gamma("effect_prior_scale", 0.5, SCALE_RATE, dims="random_term")
-        add_latent_normal(self.upper, pt.constant(self._upper_x), last=(effects, scales))
-        add_latent_normal(self.rows, pt.constant(self._x), effects=effects)
+            upper = self.upper.add_to_model(lambda _: self._upper_x)
+            return Tensors(upper.variables, lambda *values: (None, upper.completion(*values)))
+        prefix, names = self.rows.plan.prefix, self._plan.clusters.latents[self._first :]
+        dims = f"{prefix}cluster", f"{prefix}random_term"
+        pm.modelcontext(None).add_coords({dims[0]: self._clusters.labels, dims[1]: names})
+        effects = pm.Flat(f"{prefix}effect", dims=dims)
+        scales = pm.Gamma(f"{prefix}effect_prior_scale", 0.5, SCALE_RATE, dims=dims[1])
+        upper = self.upper.add_to_model(lambda _: self._upper_x, last=(effects, scales))
+        rows = self.rows.add_to_model(evaluate, effects=effects)
+        return Tensors(
+            [*rows.variables, *upper.variables],
+            lambda *values: (rows.completion(*values[:2]), upper.completion(*values[2:])),
+        )
 
     def review(self, posterior: "xr.Dataset") -> None:
         count, regressors = self._clusters.count, self.upper.d + self.upper.q - 1

@@ -26,8 +26,8 @@ def with_outcome_curves(
     x, offset = plan.terms.with_offset(table)
     if len(x) <= ROWS_PER_COEFFICIENT * x.shape[1] or offset.any() or not np.isfinite(x).all():
         return plan, []
-    y, size = family.working(table[family.column]), float(len(x))
-    low = high = family.as_regressor(y)
+    y, size = family.working(table), float(len(x))
+    low = high = family.regressors(y)[:, 0]
     if is_binary := isinstance(family, Binomial):
         low, high = np.where(y, 0, -np.inf), np.where(y, np.inf, 0)
         size *= 4 * y.var()
@@ -37,5 +37,5 @@ def with_outcome_curves(
     found = choose(fit, sources, strengths, [], np.ones(len(x), bool), size, 1)
     chosen = [Chosen(family.column, 0, *one) for one in found]
     widths = [float(one.width) * (_LOGIT_SCALE if is_binary else 1) for one in chosen]
-    curves = tuple(one.candidate.predictor() for one in chosen)
+    curves = (*plan.curves, *(one.candidate.predictor() for one in chosen))
     return dataclasses.replace(plan, curves=curves, coef_sd=(*plan.coef_sd, *widths)), chosen

@@ -1,0 +1,1 @@
+"""Plans that hold the analyst's own regressions as factors."""
