@@ -28,6 +28,7 @@ class Categorical(Rowwise):
         as_levels = Sides(f"C({sides.response})", sides.predictors) if numeric else sides
         super().__init__(Design(contents, as_levels, weights=weights), family)
         self.label = f"{sides.response} ~ {sides.predictors} ({family})"
+        self._name_for_impute(f"{sides.response} ~ {sides.predictors}", family)
         self.response = sides.response
         self.levels = tuple(map(level_name, self.design.response.levels() or ()))
         if len(self.levels) < 2:

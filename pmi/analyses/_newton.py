@@ -20,8 +20,11 @@ class NoMaximum(Exception):
         self.direction = direction
 
 
-def maximise(evaluate: Callable[[Array], Derivatives], start: Array) -> Fit:
-    """`evaluate` may return a value of -inf or NaN outside the parameter space."""
+def maximise(evaluate: Callable[[Array], Derivatives], start: Array, error: float = 0.0) -> Fit:
+    """`evaluate` may return a value of -inf or NaN outside the parameter space.
+
+    A step may lower the value by its `error`, if that is only approximate.
+    """
     position, here = start, _quietly(evaluate, start)
     step = np.zeros(len(start))
     for _ in range(_ITERATIONS):
@@ -42,7 +45,7 @@ def maximise(evaluate: Callable[[Array], Derivatives], start: Array) -> Fit:
             if (np.abs(step) > 1e-3 * (1 + np.abs(position))).any() or (curvatures < 0).any():
                 break
             return Fit(position + step, covariance, here.value + decrement / 2)
-        floor = here.value - 1e-11 * (1 + abs(here.value))
+        floor = here.value - error - 1e-11 * (1 + abs(here.value))
         for _ in range(60):
             there = _quietly(evaluate, position + step)
             if there.value >= floor:

@@ -16,7 +16,12 @@ from pmi.analyses._protocol import Analysis, BoundAnalysis, Embedding, LinearEmb
 from pmi.data._contents import Contents
 
 # Families whose likelihoods are densities of the same kind, so that their criteria compare.
-_ALIKE = ({"gaussian", "mixed"}, {"poisson", "negative binomial"}, {"multinomial", "ordinal"})
+_ALIKE = (
+    {"gaussian", "mixed"},
+    {"binomial", "logistic mixed"},
+    {"poisson", "negative binomial"},
+    {"multinomial", "ordinal"},
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +74,14 @@ class Regression(BoundAnalysis):
         self.dfcom, self.exact_df = design.n - len(design.names), math.inf
         if design.weights is not None:
             self.no_likelihood, self.notes = "weights", (f"Weighted by {design.weights}.",)
-        elif family in ("gaussian", "binomial", "poisson"):
-            self.for_impute = f"analysis={f'{design.sides.response} ~ {design.sides.predictors}'!r}"
-            self.for_impute += f", family={family!r}" * (family != "gaussian")
+        self._name_for_impute(f"{design.sides.response} ~ {design.sides.predictors}", family)
+
+    def _name_for_impute(self, formula: str, family: str) -> None:
+        self.for_impute = f"analysis={formula!r}"
+        if family not in ("gaussian", "Cox"):
+            self.for_impute += f", family={family.replace(' ', '_')!r}"
+        if self.design.weights is not None:
+            self.for_impute += f", weights={self.design.weights!r}"
 
     def parts(self) -> list[Part]:
         parts = self.design.parts()

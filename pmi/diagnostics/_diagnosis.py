@@ -14,6 +14,7 @@ from pmi.diagnostics import _findings as f
 from pmi.diagnostics._checklist import Checklist, by_check, judge
 from pmi.diagnostics._exhibits import CAPTIONS, Exhibits
 from pmi.diagnostics._findings import Finding
+from pmi.imputers._protocol import Unavailable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,7 +64,10 @@ class Diagnosis(Checklist):
         """ArviZ's PSIS-LOO of the imputer, by row or by cluster, for at most 2,000 rows."""
         if self._exhibits.loo is None:
             raise PmiError(f"There is no LOO here. {self.not_checked.get('loo', '')}")
-        return self._exhibits.loo.elpd()
+        try:
+            return self._exhibits.loo.elpd()
+        except Unavailable as reason:
+            raise PmiError(f"There is no elpd here. {reason}") from None
 
     def plot(self, kind: str | None = None) -> "Figure":
         """A matplotlib figure. With no `kind`, an overview.

@@ -21,6 +21,7 @@ from pmi.imputers._factors._latent_normal._factor import LatentNormal
 from pmi.imputers._factors._outcome._factor import Outcome
 from pmi.imputers._factors._outcome._mixed import MixedOutcome
 from pmi.imputers._factors._random_effects._factor import TwoLevel
+from pmi.imputers._held_cells import HeldCells
 from pmi.imputers._logic._constraints import Constraints
 from pmi.imputers._logic._deduction import Deduction
 from pmi.imputers._logic._logic import Logic
@@ -40,9 +41,10 @@ type PerFactor = list[Any]
 """A state, or a completion, of each factor."""
 
 # Metropolis steps settle more slowly than exact draws: from scratch, and from a near draw's cells.
-_METROPOLIS_SETTLING = (150, 15)
+# Clustered rows get fewer proposals in a sweep.
+_METROPOLIS_SETTLING = {False: (80, 6), True: (150, 15)}
 _IMPORTANCE_DRAWS = 100
-_PROPOSALS = 30
+_PROPOSALS = 10
 # Without constraints, and with them, when a sweep costs far more.
 _FRUITLESS_REDRAWS = (30, 5)
 
@@ -113,7 +115,8 @@ class JointModel:
         self.dims = {name: own for factor in self.factors for name, own in factor.dims.items()}
         self.coords = {dim: own for factor in self.factors for dim, own in factor.coords.items()}
         needs = [(0, 0), *(factor.settling_sweeps for factor in self.factors)]
-        self.settling_sweeps = max([*needs, _METROPOLIS_SETTLING] if self._held else needs)
+        needs += [_METROPOLIS_SETTLING[plan.declared.cluster is not None]] if self._held else []
+        self.settling_sweeps = max(n for n, _ in needs), max(n for _, n in needs)
 
     def _check_has_models(self) -> None:
         drawn = {*_plan.drawn_columns(self.plan), *dict(self.plan.constants)}
@@ -188,7 +191,7 @@ class JointModel:
                 filled[name][self.missing[name]] = cells
         return self._with_derived(filled)
 
-    def _in_turn(self, make: Callable[[int, Given], Any], rng: np.random.Generator) -> PerFactor:
+    def in_turn(self, make: Callable[[int, Given], Any], rng: np.random.Generator) -> PerFactor:
         """Make each factor's state, given the cells of those made before it."""
         given: Given = self._observed
         states = []
@@ -207,7 +210,7 @@ class JointModel:
             yield given
 
     def start(self, rng: np.random.Generator) -> PerFactor:
-        return self._in_turn(lambda k, given: self.factors[k].start(given, rng), rng)
+        return self.in_turn(lambda k, given: self.factors[k].start(given, rng), rng)
 
     def resting(self, states: PerFactor) -> PerFactor:
         return [f.resting(state) for f, state in zip(self.factors, states, strict=True)]
@@ -216,7 +219,7 @@ class JointModel:
         return [f.woken(state) for f, state in zip(self.factors, states, strict=True)]
 
     def state_at(self, draw: Draw, near: PerFactor | None, rng: np.random.Generator) -> PerFactor:
-        return self._in_turn(
+        return self.in_turn(
             lambda k, given: self.factors[k].state_at(draw, given, near and near[k]), rng
         )
 
@@ -226,32 +229,17 @@ class JointModel:
         """Update every unknown cell once, and the `parameters`."""
         for _ in range(self._constraints.rounds if self._constraints.cells else 0):
             self._move_constrained(states, rng, parameters)
-        for k in self._held:
-            for of_clusters in self.factors[k].proposes:
-                self._move_held(k, states, rng, of_clusters)
+        for cells in self._held_cells:
+            cells.move(states, rng)
         for k, factor in enumerate(self.factors):
             states[k] = factor.update(states[k], rng, parameters=parameters)
 
-    def _move_held(
-        self, held: int, states: PerFactor, rng: np.random.Generator, of_clusters: bool
-    ) -> None:
-        """Take a Metropolis step in every row or cluster. The proposer cancels from its ratio."""
-        log_ratio = np.zeros(len(self.table))
-
-        def move(k: int, given: Given) -> Any:
-            factor, state = self.factors[k], states[k]
-            if k <= held:
-                return factor.propose(state, rng, of_clusters=of_clusters) if k == held else state
-            moved, own_ratio = factor.follow(state, given, rng, of_clusters=of_clusters)
-            log_ratio[:] += own_ratio
-            return moved
-
-        moved = self._in_turn(move, rng)
-        totals = np.bincount(self.units, log_ratio) if of_clusters else log_ratio
-        accepted = -rng.standard_exponential(len(totals)) < totals
-        accepted = accepted[self.units] if of_clusters else accepted
-        for k in range(held, len(states)):
-            self.factors[k].accept(states[k], moved[k], accepted)
+    @functools.cached_property
+    def _held_cells(self) -> list[HeldCells]:
+        masks = {
+            k: [m for n, m in self.missing.items() if n in self._passed_on[k]] for k in self._held
+        }
+        return [HeldCells(self, k, np.any(own, axis=0)) for k, own in masks.items()]
 
     def _move_constrained(
         self, states: PerFactor, rng: np.random.Generator, parameters: bool
@@ -279,11 +267,10 @@ class JointModel:
                 if k in moves:
                     moved = factor.with_constrained_part(moved, moves[k].applied())
                 given = self._pass_on(given, k, factor.complete(moved, rng))
-        accepted = np.zeros(len(self.table), bool)
         allowances = log_ratio + rng.standard_exponential(len(rows))
-        accepted[rows] = allowances > 0
+        accepted = rows[allowances > 0]
         for k, state in followed.items():
-            factors[k].accept(states[k], state, accepted)
+            factors[k].accept(states[k], state, accepted, accepted)
         for move in moves.values():
             move.accept(allowances)
 
@@ -400,7 +387,7 @@ class JointModel:
                 if k in self._held:
                     state = factor.state_at(draw, given, None)
                     for _ in range(_PROPOSALS):
-                        moved = factor.propose(state, rng, of_clusters=False)
+                        moved = factor.propose(state, np.zeros(len(total)), rng, of_clusters=False)
                         state = factor.update(moved, rng, parameters=False)
                     given = self._pass_on(given, k, factor.complete(state, rng))
         terms = np.nan_to_num(terms, nan=-np.inf)

@@ -7,6 +7,7 @@ import pandas as pd
 
 import pmi
 from pmi.imputers._choosing import Choice
+from pmi.imputers._families import Hazards
 from pmi.imputers._plan._margins import Numeric
 from pmi.imputers._plan._plan import LatentPlan, OutcomePlan, RegressionPrior, TwoLevelPlan
 from pmi.imputers._plan._predictors import Number
@@ -32,6 +33,11 @@ def population(n=240):
             "count": 1.0 * rng.poisson(2, n),
             "y": z[7],
             "private": 1.0 * (z[8][g] > 0),
+            "grade": 1.0 * np.digitize(z[7], [-0.5, 0.2, 1]),
+            "size": z[8][g + 30],
+            "time": np.minimum(waits := rng.exponential(size=n), 2),
+            "status": np.where(waits > 2, 0, rng.integers(3, size=n)) * 1.0,
+            "entry": np.minimum(waits, 1) * rng.random(n) * (z[0] > 0),
         }
     )
 
@@ -40,7 +46,7 @@ def plan_for(columns, **options):
     """The first column is complete. The others enter in their order, as their holes increase."""
     table = population()[columns]
     for j, name in enumerate(name for name in columns[1:] if name != "g"):
-        lost = table.g == 0 if name == "private" else table.index < j + 1
+        lost = table.g == 0 if name in ("private", "size") else table.index < j + 1
         table[name] = table[name].mask(lost)
     plan, _ = Choice(pmi.imputers.Latent(), table, **options).plan(table)
     return plan, table
@@ -49,9 +55,22 @@ def plan_for(columns, **options):
 def tamed(factor, left_out=None):
     """The draws must follow the density exactly, so nothing holds their tails back."""
     if isinstance(factor, TwoLevelPlan):
-        return dataclasses.replace(factor, rows=tamed(factor.rows), clusters=tamed(factor.clusters))
+        return dataclasses.replace(
+            factor, rows=factor.rows and tamed(factor.rows), clusters=tamed(factor.clusters)
+        )
     if isinstance(factor, OutcomePlan):
-        return dataclasses.replace(factor, coef_sd=(0.5, *[0.15] * len(factor.coef_sd[1:])))
+        family, random = factor.family, factor.random
+        if isinstance(family, Hazards):
+            edges, rates = (0.0, 0.3, 1.0, 2.0), ((0.3, 0.5, 0.2),) * len(family.causes)
+            family = dataclasses.replace(
+                family, edges=edges, prior_rates=rates, prior_events=3.0, scores=(-1, 0, 0.5, 1)
+            )
+        return dataclasses.replace(
+            factor,
+            family=family,
+            coef_sd=(0.5, *[0.15] * len(factor.coef_sd[1:])),
+            random=random and dataclasses.replace(random, prior_sd=0.5),
+        )
     assert isinstance(factor, LatentPlan)
     margins = [
         dataclasses.replace(m, tails=(), asymptotes=()) if isinstance(m, Numeric) else m
@@ -81,8 +100,8 @@ def finished(plan, table, factors=None, share=0.35):
     rows = rows.reset_index(drop=True)
     holes = pd.DataFrame(np.random.default_rng(1).random(rows.shape) < share, columns=rows.columns)
     holes &= table.isna().any()
-    if "private" in holes and "g" in rows:
-        holes["private"] = rows.g == 1
+    for name in {"private", "size"}.intersection(holes if "g" in rows else ()):
+        holes[name] = rows.g == 1
     return plan, rows, holes
 
 
@@ -150,6 +169,33 @@ def outcome(family, response):
     return case
 
 
+def competing_risks():
+    """A stratum is imputed, some rows enter late, and some lack their time, status or both."""
+    table = population()[["x", "entry", "flag", "normal", "time", "status", "change"]]
+    for j, name in enumerate(table.columns[2:]):
+        table[name] = table[name].mask(table.index < j + 1)
+    formula = "Surv(entry, time, status == 1) ~ x * normal + strata(flag)"
+    return finished(Choice(pmi.imputers.Latent(), table, analysis=formula).plan(table)[0], table)
+
+
+def two_outcomes():
+    analyses = [pmi.analyses.GLM("flag ~ y * normal", family="binomial"), "y ~ x * normal"]
+    return finished(*plan_for(["x", "normal", "y", "flag"], analysis=analyses))
+
+
+def mixed(family, response, terms, *others):
+    def case():
+        columns = ["x", "g", "normal", response, *others]
+        return finished(*plan_for(columns, analysis=f"{response} ~ {terms}", family=family))
+
+    return case
+
+
+def clustered_levels():
+    analysis = pmi.analyses.Multinomial("word ~ x * normal")
+    return finished(*plan_for(["x", "g", "normal", "word"], analysis=analysis, cluster="g"))
+
+
 def two_levels():
     columns = ["x", "g", "private", "change", "flag", "y"]
     return finished(*plan_for(columns, cluster="g", slopes={"y": ["x", "change"]}))
@@ -194,4 +240,16 @@ CASES = {
     "binomial": outcome("binomial", "flag"),
     "poisson": outcome("poisson", "count"),
     "two levels": two_levels,
+}
+OUTCOMES = {
+    "negative_binomial": outcome("negative_binomial", "count"),
+    "multinomial": outcome("multinomial", "word"),
+    "ordinal": outcome("ordinal", "grade"),
+    "competing risks": competing_risks,
+    "two outcomes": two_outcomes,
+    "linear mixed": mixed(
+        "gaussian", "y", "normal * size + I(normal**2) + (1 + normal | g)", "size"
+    ),
+    "logistic mixed": mixed("binomial", "flag", "x * normal + (1 | g)", "change"),
+    "clustered levels": clustered_levels,
 }

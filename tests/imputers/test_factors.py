@@ -15,11 +15,11 @@ from pmi.imputers._factors._latent_normal._normal_draws import (
     quick_log_normal_cdf,
     reflect_truncated,
 )
-from pmi.imputers._factors._outcome import Outcome
+from pmi.imputers._factors._outcome._factor import Outcome
 from pmi.imputers._factors._random_effects._factor import TwoLevel
 from pmi.imputers._families import FAMILIES, _gaussian
 from pmi.imputers._joint_model import JointModel
-from tests.imputers.small_models import CASES, CONSTRAINED, PRODUCTS
+from tests.imputers.small_models import CASES, CONSTRAINED, OUTCOMES, PRODUCTS
 
 REPLICATIONS = 1000
 PREFIXES = ("", "covariate_", "auxiliary_")
@@ -48,31 +48,32 @@ def blocks(model):
 
 def features(draw, completions):
     """Bounded functions of the parameters and the cells: alone, squared, and of both."""
-    positive = ("variance", "scale")
+    positive = ("variance", "scale", "baseline", "dispersion")
     parameters = [np.log(v) if name.endswith(positive) else v for name, v in sorted(draw.items())]
     parts = [part for one in completions for part in (one if isinstance(one, tuple) else [one])]
+    parts = [part for part in parts if part is not None and part.size]
     cells = np.tanh(np.concatenate([part.ravel() for part in parts]))
     columns = np.concatenate([np.tanh(part).reshape(len(part), -1).mean(axis=0) for part in parts])
-    squashed = np.tanh(np.concatenate(parameters))
+    squashed = np.tanh(np.concatenate(parameters, axis=None))
     mixed = np.outer(columns, squashed).ravel()
     return np.concatenate([squashed, squashed**2, cells, cells**2, mixed])
 
 
-@pytest.mark.parametrize("name", [n for n in CASES | CONSTRAINED if n != "leaves alone"])
+@pytest.mark.parametrize("name", [n for n in CASES | CONSTRAINED | OUTCOMES if n != "leaves alone"])
 def test_sweeps_leave_the_joint_distribution_of_parameters_and_data_unchanged(name):
     """Geweke's (2004) test, on independent replications."""
-    plan, rows, holes = (CASES | CONSTRAINED)[name]()
+    plan, rows, holes = (CASES | CONSTRAINED | OUTCOMES)[name]()
     template, rng = JointModel(plan, rows.mask(holes)), np.random.default_rng(0)
     changes, moves = [], []
     # Steps that run in Python are slower. The families are also checked against exact posteriors.
-    count = REPLICATIONS // (3 if name in CONSTRAINED else 2 if name in FAMILIES else 1)
+    count = REPLICATIONS // (3 if name in CONSTRAINED | OUTCOMES else 2 if name in FAMILIES else 1)
     for number, draw in enumerate(prior_draws(template, count)):
         completions, table = template.simulate(draw, rng)
         model = JointModel(plan, table.mask(holes))
         for block in blocks(model):
             layout = block.layout
             firsts = np.flatnonzero(~layout.leaves | (layout.start == np.arange(block.q)))
-            block.collapsed = firsts[(rng.random(len(firsts)) < 0.5) & (name != "two levels")]
+            block.collapsed = firsts[(rng.random(len(firsts)) < 0.5) & ("g" not in rows)]
             block.updated = block.updated._replace(block_size=2 if number % 2 else 99)
         if name == "a sum":
             block._levers = find_levers(layout, block.design(table), model._constraints.rows)
@@ -82,7 +83,7 @@ def test_sweeps_leave_the_joint_distribution_of_parameters_and_data_unchanged(na
             model.sweep(states, rng)
         after = model.parameters(states)
         changes.append(features(after, model.complete(states, rng)) - features(draw, completions))
-        moves.append(np.concatenate([after[key] != draw[key] for key in draw]))
+        moves.append(np.concatenate([after[key] != draw[key] for key in draw], axis=None))
     assert np.mean(moves, axis=0).min() > 0.8
     changes = np.array(changes)[:, np.std(changes, axis=0) > 1e-6]
     assert stats.ttest_1samp(changes, 0).pvalue.min() > 0.001 / changes.shape[1]
@@ -103,6 +104,31 @@ def cell_variables(block, draw, working):
     return {f"{prefix}bounded": bounded, f"{prefix}missing": z[missing]}, log_slopes
 
 
+def variables_and_density(factor, draw, given, completion):
+    """A factor's unknown cells and effects in the PyMC model, and the log density of its rows."""
+    if isinstance(factor, Outcome):
+        prefix, state = factor.plan.prefix, factor.state_at(draw, given, completion)
+        unknown = (np.isnan(factor._y).T & factor._counts).T
+        cells = {f"{prefix}missing": completion.y[unknown]}
+        if factor.plan.random:
+            cells[f"{prefix}standard_effect"] = state.effects @ np.linalg.inv(state.roots).mT
+        return cells, Outcome.density_of(factor, completion, given)(draw).sum()
+    cells, parts, total = {}, [(factor, completion, given)], 0.0
+    if isinstance(factor, TwoLevel):
+        effects = completion[1][:, factor._first :]
+        cells, draw = {f"{factor.rows.plan.prefix}effect": effects}, draw | {"effect": effects}
+        parts = zip(
+            (factor.rows, factor.upper), completion, (given, factor._by_cluster), strict=True
+        )
+    for block, working, known in parts:
+        own, log_slopes = cell_variables(block, draw, working)
+        cells, total = (
+            cells | own,
+            total + block.density_of(working, known)(draw).sum() - log_slopes,
+        )
+    return cells, total
+
+
 def pymc_likelihood(built, values):
     variables = [variable for variable in built.free_RVs if variable.name in values]
     total = sum(potential for potential in built.potentials)
@@ -111,10 +137,19 @@ def pymc_likelihood(built, values):
 
 
 @pytest.mark.parametrize(
-    "name", ["by latents", "product of numbers", "gaussian", "binomial", "poisson", "two levels"]
+    "name",
+    [
+        "by latents",
+        "product of numbers",
+        "gaussian",
+        "binomial",
+        "poisson",
+        "two levels",
+        *OUTCOMES,
+    ],
 )
 def test_the_pymc_likelihood_is_the_density_of_a_completion(name):
-    plan, rows, holes = (CASES | PRODUCTS)[name]()
+    plan, rows, holes = (CASES | PRODUCTS | OUTCOMES)[name]()
     template, rng = JointModel(plan, rows.mask(holes)), np.random.default_rng(0)
     draws = prior_draws(template, 3)
     completions, table = template.simulate(draws[0], rng)
@@ -124,21 +159,12 @@ def test_the_pymc_likelihood_is_the_density_of_a_completion(name):
         values = draw | {
             f"{p}coef_precision": draw.get(f"{p}coef_scale", 1) ** -2.0 for p in PREFIXES
         }
-        if name == "two levels":
-            (factor,), ((below, above),) = model.factors, completions
-            values["effect"] = above[:, -len(plan.factors[0].effects) :]
-            own = factor.rows.cell_densities(values, factor._x, below).sum()
-            own += factor.upper.cell_densities(draw, factor._upper_x, above).sum()
-            pairs = [(factor.rows, below), (factor.upper, above)]
-        else:
-            own = model.density_of(completions)(draw).sum()
-            pairs = zip(model.factors, completions, strict=True)
-        for factor, completion in pairs:
-            if isinstance(factor, Outcome):
-                values["missing"] = completion[holes[factor.columns[0]]]
-            else:
-                cells, log_slopes = cell_variables(factor, draw, completion)
-                values, own = values | cells, own - log_slopes
+        own = 0.0
+        for factor, completion, given in zip(
+            model.factors, completions, model._givens(completions), strict=False
+        ):
+            cells, density = variables_and_density(factor, draw, given, completion)
+            values, own = values | cells, own + density
         gaps.append(pymc_likelihood(built, values) - own)
     assert np.ptp(gaps) < 1e-7
 

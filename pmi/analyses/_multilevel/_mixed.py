@@ -1,4 +1,4 @@
-"""The linear mixed model with one grouping factor."""
+"""`Mixed`, and the linear mixed model with one grouping factor."""
 
 import copy
 import dataclasses
@@ -10,41 +10,34 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pmi._errors import PmiError, listing
+from pmi._errors import PmiError, check_choice, listing
 from pmi._typing import Array
 from pmi.analyses._formulas import _formula
 from pmi.analyses._formulas._design import Design
 from pmi.analyses._formulas._variables import Variables, column_labels
-from pmi.analyses._linear import Linear
+from pmi.analyses._multilevel._logistic import LogisticMixed
 from pmi.analyses._multilevel._mixed_clusters import Clusters, Grouping, Point, join, reduce
-from pmi.analyses._multilevel._mixed_effects import Effects
 from pmi.analyses._multilevel._mixed_formula import RandomTerm, grouping_columns, separate
 from pmi.analyses._multilevel._mixed_search import climb
+from pmi.analyses._multilevel._with_effects import WithEffects
 from pmi.analyses._newton import NoMaximum
 from pmi.analyses._protocol import (
     BoundAnalysis,
     Derivatives,
-    Embedding,
     Fit,
     FitFailure,
-    IrregularEmbedding,
-    LinearEmbedding,
-    Part,
     Predictor,
     Stack,
 )
-from pmi.analyses._regression import FormulaAnalysis, Regression
+from pmi.analyses._regression import FormulaAnalysis
 from pmi.data._contents import Contents
 
-_BOUNDARY = IrregularEmbedding(
-    "The null model puts a variance at zero, the edge of its range, so the p-value is "
-    "conservative: it tends to be too large."
-)
+MIXED_FAMILIES = ("gaussian", "binomial")
 
 
 @dataclasses.dataclass(frozen=True)
 class Mixed(FormulaAnalysis):
-    """A linear mixed model with one grouping factor, in lme4's notation.
+    """A linear or logistic mixed model with one grouping factor, in lme4's notation.
 
     Random terms are `(1 | g)`, `(1 + x | g)` or `(0 + x | g)`. Separate terms are uncorrelated, and
     `(x || g)` is short for `(1 | g) + (0 + x | g)`. The complete-data df are taken to be infinite
@@ -52,8 +45,12 @@ class Mixed(FormulaAnalysis):
 
     Parameters
     ----------
+    family
+        "gaussian", or "binomial" with a response as for `GLM`. The logistic model is fitted by
+        adaptive Gauss-Hermite quadrature, and may have up to four random effects.
     reml
-        Whether `pool` and Wald tests use REML. Likelihood methods always use maximum likelihood.
+        Whether `pool` and Wald tests of a linear model use REML. Likelihood methods always use
+        maximum likelihood.
     components
         Whether `pool` shows the variances and covariances after the fixed effects.
 
@@ -70,10 +67,12 @@ class Mixed(FormulaAnalysis):
     """
 
     _: dataclasses.KW_ONLY
+    family: str = "gaussian"
     reml: bool = True
     components: bool = False
 
     def __post_init__(self) -> None:
+        check_choice("family", self.family, MIXED_FAMILIES)
         if self.weights is not None:
             raise PmiError("Mixed takes no weights. Remove weights=, or use a GLM.")
         for option in ("reml", "components"):
@@ -99,6 +98,8 @@ class Mixed(FormulaAnalysis):
     def _bind(self, contents: Contents) -> BoundAnalysis:
         terms = self._parts(contents)[1]
         codes = _cluster_codes(contents, grouping_columns(terms, column_labels(contents)))
+        if self.family == "binomial":
+            return LogisticMixed(self._design(contents), terms, codes, self.components)
         return _Mixed(self._design(contents), terms, codes, self.reml, self.components)
 
 
@@ -122,7 +123,7 @@ def _cluster_codes(contents: Contents, names: tuple[str, ...]) -> Array:
     return codes
 
 
-class _Mixed(Regression):
+class _Mixed(WithEffects):
     """The coefficients, the entries of G, and σ². mitml's D3 averages the same parameters."""
 
     def __init__(
@@ -133,25 +134,10 @@ class _Mixed(Regression):
                 f"The response {design.sides.response} has levels or several columns, but a "
                 "linear mixed model needs one number a row. Use a numeric response."
             )
-        self.effects, self._terms = Effects(design, terms), terms
-        super().__init__(design, "mixed", (*self.effects.names, "sigma2"))
-        self.row_groups = self._codes = codes
+        super().__init__(design, "mixed", terms, codes, components, ("sigma2",))
         self._grouping = Grouping(codes)
-        predictors = " + ".join([design.sides.predictors, *map(str, terms)])
-        self.label = f"{design.sides.response} ~ {predictors} (mixed)"
-        self.for_impute = f"analysis={f'{design.sides.response} ~ {predictors}'!r}"
-        self.basis = linalg.block_diag(design.basis, self.effects.basis, 1.0)
-        self.dfcom, self.estimates_scale = math.inf, True
-        self.notes = (
-            f"{codes.max() + 1:,} clusters of {terms[0].group}. "
-            + ("Estimates and Wald tests use REML, likelihood methods ML." if reml else "ML fits.")
-            + " The model has no complete-data df of its own: with few clusters, give dfcom=.",
-        )
-        if components:
-            self.reported = len(self.names)
-            self.notes += (
-                "Intervals and p-values of variances are rough. Test them by dropping the term.",
-            )
+        method = "Estimates and Wald tests use REML, likelihood methods ML." if reml else "ML fits."
+        self.notes = (f"{self.notes[0]} {method}", *self.notes[1:])
         first = design.table(0)
         # Cross-products of residuals from a preliminary fit lose nothing to cancellation.
         self._centre = first.x.T @ (first.y[:, 0] - first.offset) / self.n
@@ -165,16 +151,7 @@ class _Mixed(Regression):
         twin._fits, twin._reml, twin._several_maxima = {}, True, False
         return twin
 
-    @property
-    def coefficients(self) -> int:
-        return len(self.design.names)
-
-    def along(self, inside: LinearEmbedding) -> BoundAnalysis | None:
-        """Restrictions on fixed effects only change the design, so singular fits still work."""
-        p, others = self.coefficients, len(self.names) - self.coefficients
-        if not np.array_equal(inside.matrix[p:, -others:], np.eye(others)):
-            return None
-        design = self.design.along(inside.matrix[:p, :-others], inside.shift[:p])
+    def _with_design(self, design: Design) -> BoundAnalysis:
         return _Mixed(design, self._terms, self._codes, reml=False, components=False)
 
     def for_wald(self) -> BoundAnalysis:
@@ -256,9 +233,8 @@ class _Mixed(Regression):
         return [self.effects.names[j] for j in np.flatnonzero(sizes >= 0.1 * sizes.max())]
 
     def derivatives(self, parameters: Array, stack: Stack) -> Derivatives:
-        h, matrix = len(parameters), self.effects.matrix(parameters[len(self._centre) : -1])
-        inside = np.isfinite(parameters).all() and parameters[-1] > 0
-        if not inside or np.linalg.eigvalsh(matrix)[0] < -1e-12 * np.abs(matrix).max():
+        h, inside = len(parameters), np.isfinite(parameters).all() and parameters[-1] > 0
+        if not inside or not self.effects.is_covariance(parameters[len(self._centre) : -1]):
             return Derivatives(-math.inf, np.full(h, np.nan), np.full((h, h), np.nan))
         point = self._point(self._clusters(stack), parameters)
         return Derivatives(
@@ -267,43 +243,10 @@ class _Mixed(Regression):
             linalg.block_diag(point.precision, point.expected_information()),
         )
 
-    def parts(self) -> list[Part]:
-        group = self._terms[0].group
-        cluster = Part("cluster", group, grouping_columns(self._terms, self.design.columns))
-        slopes = [part for encoder in self.design.extra.values() for part in encoder.parts("slope")]
-        return [*super().parts(), cluster, *slopes]
-
     def row_scores(self, parameters: Array, imputation: int) -> Array:
         """Only their sums within `row_groups` are independent."""
         clusters, rest = self._reduce(imputation)
         return self._point(clusters, parameters).row_scores(self._grouping, rest)
-
-    def check_comparable(self, other: BoundAnalysis) -> None:
-        if not isinstance(other, Linear):
-            super().check_comparable(other)
-        elif other.design.weights is not None:
-            raise PmiError("The models have different weights. Mixed takes none: remove them.")
-        else:
-            self.design.check_same_response(other.design)
-
-    def embedding(self, null: BoundAnalysis) -> Embedding | None:
-        assert isinstance(null, Regression)
-        fixed = self.design.express(null.design)
-        if not isinstance(null, _Mixed):
-            if fixed is None:  # Not None: a linear model cannot say whether the two are swapped.
-                raise PmiError(
-                    f"The models are not nested: {null.label} is no special case of {self.label}. "
-                    "Add the null model's terms to the full one."
-                )
-            return _BOUNDARY
-        if fixed is None or not np.array_equal(self._codes, null._codes):
-            return None
-        if (random := self.effects.express(null.effects)) is None:
-            return None
-        if null.effects.patterns.shape[1] < self.effects.patterns.shape[1]:
-            return _BOUNDARY
-        matrix = linalg.block_diag(fixed[0], random, 1.0)
-        return LinearEmbedding(matrix, np.append(fixed[1], np.zeros(len(random) + 1)))
 
     def predictor(self, new: pd.DataFrame) -> Predictor:
         x, offset = self.design.encode_new(new)

@@ -1,6 +1,7 @@
 """The random effects' design, and the layout of their covariance G."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
@@ -81,6 +82,16 @@ class Effects:
 
     def entries(self, matrices: Array) -> Array:
         return matrices[..., self._rows, self._cols]
+
+    def is_covariance(self, entries: Array) -> bool:
+        matrix = self.matrix(entries)
+        return bool(np.linalg.eigvalsh(matrix)[0] >= -1e-12 * np.abs(matrix).max())
+
+    def map_eigenvalues(self, entries: Array, change: Callable[[Array], Array]) -> Array:
+        matrix = self.matrix(entries)
+        parts = [np.linalg.eigh(matrix[np.ix_(block, block)]) for block in self.blocks]
+        blocks = [axes * change(values) @ axes.T for values, axes in parts]
+        return self.entries(linalg.block_diag(*blocks))
 
     def express(self, null: "Effects") -> Array | None:
         """The matrix that maps the null's entries of G to these, if it is a special case."""

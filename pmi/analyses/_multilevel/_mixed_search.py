@@ -6,7 +6,6 @@ Every root gives a valid G, so a singular fit is an ordinary maximum and is reac
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
 
 from pmi._typing import Array
 from pmi.analyses._multilevel._mixed_clusters import Point
@@ -65,20 +64,13 @@ def climb(evaluate: Callable[[Array], Point], effects: Effects, start: Array) ->
     raise NoMaximum(step)
 
 
-def _map_eigenvalues(effects: Effects, entries: Array, change: Callable[[Array], Array]) -> Array:
-    matrix = effects.matrix(entries)
-    parts = [np.linalg.eigh(matrix[np.ix_(block, block)]) for block in effects.blocks]
-    blocks = [axes * change(values) @ axes.T for values, axes in parts]
-    return effects.entries(linalg.block_diag(*blocks))
-
-
 def _root(effects: Effects, components: Array) -> Array:
-    root = _map_eigenvalues(effects, components[:-1], lambda values: np.sqrt(values.clip(0)))
+    root = effects.map_eigenvalues(components[:-1], lambda values: np.sqrt(values.clip(0)))
     return np.append(root, np.sqrt(components[-1]))
 
 
 def _without_dust(effects: Effects, root: Array) -> Array:
     """Report a variance that has converged to zero as exactly zero."""
     floor = 1e-8 * abs(root[-1])
-    clean = _map_eigenvalues(effects, root[:-1], lambda values: values * (np.abs(values) > floor))
+    clean = effects.map_eigenvalues(root[:-1], lambda values: values * (np.abs(values) > floor))
     return np.append(clean, root[-1])

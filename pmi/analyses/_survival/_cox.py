@@ -97,6 +97,7 @@ class _Cox(Iterative):
         self._strata, self._ties, self._response = strata, ties, design.sides.response
         predictors = design.sides.predictors + _term(strata.expressions)
         self.label = f"{self._response} ~ {predictors} (Cox)"
+        self._name_for_impute(f"{self._response} ~ {predictors}", "Cox")
         self.names, self.basis = design.names[1:], design.basis[1:, 1:]
         self.reported, self.varies = len(self.names), design.varies or strata.varies
         self._event_code, self._events = self._read_response()

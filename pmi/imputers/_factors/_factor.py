@@ -165,8 +165,17 @@ class Factor[State, Completion](abc.ABC):
         """Return those of one of its columns, if that has levels and differs between rows."""
         return None
 
-    def propose(self, state: State, rng: np.random.Generator, *, of_clusters: bool) -> State:
-        """Move each row's or cluster's missing cells, reversibly under this factor's density."""
+    def in_rows(self, state: State, rows: Array) -> State:
+        """Return the part in some independent rows of the state of another table."""
+        raise NotImplementedError
+
+    def propose(
+        self, state: State, correlations: Array, rng: np.random.Generator, *, of_clusters: bool
+    ) -> State:
+        """Move each row's or cluster's missing cells, reversibly under this factor's density.
+
+        Where its correlation is 0, the new cells do not depend on the old.
+        """
         raise NotImplementedError
 
     def follow(
@@ -186,8 +195,8 @@ class Factor[State, Completion](abc.ABC):
     def with_constrained_part(self, state: State, part: Any) -> State:
         return part
 
-    def accept(self, state: State, moved: State, rows: Array) -> None:
-        """Copy some rows of a proposal into the state."""
+    def accept(self, state: State, moved: State, rows: Array, sources: Array) -> None:
+        """Copy the `sources` rows of a proposal into some rows of the state."""
         raise NotImplementedError
 
 

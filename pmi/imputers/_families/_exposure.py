@@ -4,6 +4,8 @@ A row of `y` has the fields named below. It is at risk from its entry to its tim
 its first and its last piece. Its cause is −1 if it has no event.
 """
 
+import math
+
 import numpy as np
 
 from pmi._typing import Array
@@ -53,6 +55,53 @@ def risk_sums(
                 sums[s, j, a] += (edges[j + 1] - edges[j]) * leaving[s, j + 1, a]
                 leaving[s, j, a] += leaving[s, j + 1, a]
     return events, np.maximum(sums[:, :, p], 0), sums[:, :, :p]
+
+
+@jit_sums
+def log_densities(y: Array, edges: Array, baseline: Array, eta: Array) -> Array:
+    """`baseline` is over (cause, stratum, piece)."""
+    found, logs = np.zeros(len(y)), np.log(baseline)
+    for k in range(len(eta)):
+        cumulative = cumulative_hazards(y, edges, baseline[k])
+        for i in range(len(y)):
+            event = eta[k, i] + logs[k, int(y[i, STRATUM]), int(y[i, LAST])]
+            found[i] += (y[i, CAUSE] == k) * event - math.exp(eta[k, i]) * cumulative[i]
+    return found
+
+
+@jit_sums
+def integrated_expansion(
+    y: Array,
+    edges: Array,
+    strata: int,
+    cause: int,
+    eta: Array,
+    x: Array,
+    prior: tuple[float, Array],
+) -> tuple[float, Array, Array]:
+    """Return one cause's log likelihood, score and information, with its baseline integrated out.
+
+    `prior` holds the events and the exposures of the baseline's gamma prior.
+    """
+    risks, p = np.exp(eta), x.shape[1]
+    events, rates, sums = risk_sums(y, edges, strata, cause, risks, x)
+    value, means, information = 0.0, np.empty(events.shape), np.zeros((p, p))
+    for s in range(strata):
+        for j in range(events.shape[1]):
+            shape, rate = prior[0] + events[s, j], prior[1][j] + rates[s, j]
+            value -= shape * np.log(rate)
+            means[s, j] = shape / rate
+            for a in range(p):
+                for b in range(p):
+                    information[a, b] -= shape / rate**2 * sums[s, j, a] * sums[s, j, b]
+    residuals, weighted = cumulative_hazards(y, edges, means), np.empty(x.shape)
+    for i in range(len(y)):
+        is_event, expected = y[i, CAUSE] == cause, risks[i] * residuals[i]
+        value += is_event * eta[i]
+        residuals[i] = is_event - expected
+        for a in range(p):
+            weighted[i, a] = expected * x[i, a]
+    return value, np.dot(residuals, x), information + np.dot(weighted.T, x)
 
 
 def exposures(entry: Array, time: Array, edges: Array) -> Array:

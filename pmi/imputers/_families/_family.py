@@ -48,13 +48,8 @@ class Family(OfColumn, abc.ABC):
 
     @property
     def offset_weights(self) -> Array:
-        """What the formula's offset is multiplied by in each linear predictor."""
+        """The offset's multiple in each linear predictor. It is 0 if no analysis is about that."""
         return np.ones(max(len(self.levels_predicted), 1))
-
-    @property
-    def coef_widths(self) -> Array:
-        """What the prior's widths are multiplied by in each linear predictor."""
-        return np.ones(len(self.offset_weights))
 
     @abc.abstractmethod
     def working(self, given: Given) -> Array: ...

@@ -35,6 +35,8 @@ from pmi.imputers._families._exposure import (
     TIME,
     cumulative_hazards,
     exposures,
+    integrated_expansion,
+    log_densities,
     risk_sums,
 )
 from pmi.imputers._families._family import Family, as_series, check_possible
@@ -45,8 +47,6 @@ from pmi.imputers._plan._predictors import Given
 from pmi.imputers._plan._scales import Grid
 from pmi.imputers._protocol import Draw, Point
 
-# The hazard of a level that no analysis is about has coefficients with a narrower prior.
-_OTHER_WIDTH = 0.2
 _LEAST_HAZARD = 1e-200
 
 
@@ -105,10 +105,6 @@ class Hazards(Family):
         return 1.0 * np.isin(self.causes, self.analysed)
 
     @property
-    def coef_widths(self) -> Array:
-        return np.where(self.offset_weights, 1, _OTHER_WIDTH)
-
-    @property
     def names(self) -> list[str]:
         return [f"hazard({self.column})", *(f"{self.status}[{k}]" for k in self.levels[1:])]
 
@@ -125,7 +121,7 @@ class Hazards(Family):
     def _prior_exposure(self) -> Array:
         return self.prior_events / np.array(self.prior_rates)
 
-    @property
+    @functools.cached_property
     def _strata_count(self) -> int:
         return math.prod(len(values) for _, values in self.strata)
 
@@ -180,30 +176,13 @@ class Hazards(Family):
         return is_event * eta[k] - expected, is_event - expected, expected
 
     def log_density(self, y: Array, eta: Array, draw: Draw) -> Array:
-        cause, stratum, piece = (y[:, field].astype(int) for field in (CAUSE, STRATUM, LAST))
-        density = (cause >= 0) * np.log(draw["baseline"][cause, stratum, piece])
-        for k in range(len(eta)):
-            density += self.terms(y, eta, draw, k)[0]
-        return density
+        return log_densities(y, self._edges, draw["baseline"], np.ascontiguousarray(eta))
 
     def expansion(
         self, y: Array, eta: Array, draw: Draw, k: int, x: Array
     ) -> tuple[float, Array, Array]:
-        risks = np.exp(eta[k])
-        shapes, rates, sums = self._posterior(y, risks, k, x)
-        means, is_event = shapes / rates, y[:, CAUSE] == k
-        expected = risks * cumulative_hazards(y, self._edges, means)
-        scaled = (sums * np.sqrt(means / rates)[..., None]).reshape(-1, x.shape[1])
-        return (
-            is_event @ eta[k] - (shapes * np.log(rates)).sum(),
-            (is_event - expected) @ x,
-            (x.T * expected) @ x - scaled.T @ scaled,
-        )
-
-    def _posterior(self, y: Array, risks: Array, k: int, x: Array) -> tuple[Array, Array, Array]:
-        """Return the shapes and rates of baseline k, and the rates' slopes along `x`."""
-        events, exposure, sums = risk_sums(y, self._edges, self._strata_count, k, risks, x)
-        return self.prior_events + events, self._prior_exposure[k] + exposure, sums
+        prior, x = (self.prior_events, self._prior_exposure[k]), np.ascontiguousarray(x)
+        return integrated_expansion(y, self._edges, self._strata_count, k, eta[k], x, prior)
 
     def rough_curvature(self, y: Array, draw: Draw) -> Array:
         return np.full(len(y), max(np.mean(y[:, CAUSE] >= 0) / len(self.causes), 0.05))
@@ -212,9 +191,11 @@ class Hazards(Family):
         return self.update(y, np.zeros((len(self.causes), len(y))), {}, rng)
 
     def update(self, y: Array, eta: Array, draw: Draw, rng: np.random.Generator) -> Point:
-        none = np.empty((len(y), 0))
-        parts = [self._posterior(y, risks, k, none) for k, risks in enumerate(np.exp(eta))]
-        baseline = np.array([rng.standard_gamma(shapes) / rates for shapes, rates, _ in parts])
+        none, edges, strata = np.empty((len(y), 0)), self._edges, self._strata_count
+        sums = [risk_sums(y, edges, strata, k, np.exp(own), none)[:2] for k, own in enumerate(eta)]
+        events, exposure = np.array(sums).swapaxes(0, 1)
+        rates = self._prior_exposure[:, None] + exposure
+        baseline = rng.standard_gamma(self.prior_events + events) / rates
         return {"baseline": np.maximum(baseline, _LEAST_HAZARD)}
 
     def _endings(self, y: Array, eta: Array, draw: Draw) -> tuple[Array, Array, Array]:

@@ -55,20 +55,30 @@ def _steps(
     return steps, log_densities
 
 
+@jit_sums
+def _accepted(
+    steps: Array, gain: Array, allowances: Array, score: Array, information: Array, fraction: float
+) -> Array:
+    """Return the steps, with 0 for those rejected. The score and information are after them."""
+    back = _steps(score, information, fraction, -steps, False)[1]
+    for g in range(len(steps)):
+        is_far = gain[g] > 2 * steps.shape[1] + _FAR
+        if not (is_far or gain[g] + back[g] + allowances[g] > 0):
+            steps[g] = 0.0
+    return steps
+
+
 def metropolis_steps(
     expand: Callable[[Array], Expansion], shape: tuple[int, int], rng: np.random.Generator
 ) -> Array:
     """Return each block's step, or 0 if it is rejected. `expand` takes the steps from here."""
-    fraction = _FRACTIONS[int(len(_FRACTIONS) * rng.random())]
     with np.errstate(all="ignore"):
         old, score, information = expand(np.zeros(shape))
+        fraction = _FRACTIONS[int(len(_FRACTIONS) * rng.random())]
         steps, forth = _steps(score, information, fraction, rng.standard_normal(shape), True)
         new, score, information = expand(steps)
-        back = _steps(score, information, fraction, -steps, False)[1]
-        gain = new - old
-        accepted = gain + back - forth > -rng.standard_exponential(len(gain))
-        accepted |= gain > 2 * shape[1] + _FAR
-    return np.where(accepted[:, None], steps, 0.0)
+        allowances = rng.standard_exponential(len(old)) - forth
+        return _accepted(steps, new - old, allowances, score, information, fraction)
 
 
 def metropolis_step(

@@ -23,7 +23,6 @@ class Clusters:
         self.codes, self.labels = pd.factorize(table[name].astype(object))
         self.sizes = np.bincount(self.codes)
         self.count = len(self.sizes)
-        self.first_rows = np.unique(self.codes, return_index=True)[1]
 
     def check_usable(self) -> None:
         if self.count < 3:

@@ -105,7 +105,8 @@ class LatentNormal(Factor[State, Array]):
         self.spans = [slice(j, layout.stop[j]) for j in np.unique(layout.start)]
         self._missing = [np.flatnonzero(layout.kind[:, s.start] == MISSING) for s in self.spans]
         self._has_bins = bool(len(layout.proposed) or layout.pinned.any())
-        is_exact = not (layout.bounded.any() or self._has_bins or is_constrained.any())
+        self._has_intervals, self._has_shrinkage = layout.bounded.any(), layout.shrinkage.any()
+        is_exact = not (self._has_intervals or self._has_bins or is_constrained.any())
         self.settling_sweeps = (1, 1) if is_exact else (100, 6)
         self._name_variables()
         self.has_constraints = bool(is_constrained.any())
@@ -230,12 +231,16 @@ class LatentNormal(Factor[State, Array]):
         links = _cells.refresh_residuals(layout, state)
         if len(layout.proposed):
             draw_levels(layout, state, links, rng)
-        _cells.draw_intervals(layout, state, links, parameters, rng)
-        draw_missing(layout, state, links, np.array([parameters * RELAXATION]), rng)
+        # A step that has nothing to do is not called, since a call costs as much as 1,000 cells.
+        if self._has_intervals:
+            _cells.draw_intervals(layout, state, links, parameters, rng)
+        if not self._held:
+            draw_missing(layout, state, links, np.array([parameters * RELAXATION]), rng)
         if parameters:
             if self._flexible:
                 draw_bends(layout, state, links, rng)
-            draw_shrinkage(layout, state, rng)
+            if self._has_shrinkage:
+                draw_shrinkage(layout, state, rng)
         return links
 
     def update(
@@ -258,18 +263,27 @@ class LatentNormal(Factor[State, Array]):
                 step = draw_collapsed_leaf if layout.leaves[j] else draw_collapsed
                 step(layout, state, links, j, rng)
                 is_drawn[j : layout.stop[j] if layout.leaves[j] else j + 1] = True
-            rescale_censored(layout, state, rng)
+            if self._has_intervals:
+                rescale_censored(layout, state, rng)
             draw_regressions(layout, state, is_drawn, rng)
             if not np.isfinite(state.coef).all():
                 raise np.linalg.LinAlgError("A regression of the latent model is singular.")
         return state
 
-    def propose(self, state: State, rng: np.random.Generator, *, of_clusters: bool) -> State:
-        """Half of the rows get a fresh draw given their other latents, and half a short step."""
+    def in_rows(self, state: State, rows: Array) -> State:
+        z, regressors, active = (
+            values.take(rows, axis=0) for values in (state.z, state.regressors, state.active)
+        )
+        scratch = {name: np.empty(z.shape) for name in ("residuals", "weights")}
+        return state._replace(z=z, regressors=regressors, active=active, **scratch)
+
+    def propose(
+        self, state: State, correlations: Array, rng: np.random.Generator, *, of_clusters: bool
+    ) -> State:
+        """A row's cells are drawn given its other latents."""
         moved = state._replace(z=state.z.copy(), regressors=state.regressors.copy())
         links = _cells.refresh_residuals(self.layout, moved)
-        relaxations = np.array([0.0, 0.0, 0.8, 0.98])[rng.integers(4, size=self.n)]
-        draw_missing(self.unconstrained, moved, links, relaxations, rng)
+        draw_missing(self.unconstrained, moved, links, correlations, rng)
         return moved
 
     def follow(
@@ -284,9 +298,9 @@ class LatentNormal(Factor[State, Array]):
                 densities.append(-(one.residuals**2 * one.weights).sum(axis=1) / 2)
         return moved, log_ratio(*densities)
 
-    def accept(self, state: State, moved: State, rows: Array) -> None:
-        np.copyto(state.z, moved.z, where=rows[:, None])
-        np.copyto(state.regressors, moved.regressors, where=rows[:, None])
+    def accept(self, state: State, moved: State, rows: Array, sources: Array) -> None:
+        state.z[rows] = moved.z.take(sources, axis=0)
+        state.regressors[rows] = moved.regressors.take(sources, axis=0)
 
     def constrained_move(
         self, state: State, rng: np.random.Generator, *, parameters: bool
@@ -301,7 +315,8 @@ class LatentNormal(Factor[State, Array]):
     def _simulated(self, state: State, cells: Array, rng: np.random.Generator) -> Array:
         """Return the latents with some `cells` drawn afresh, in the state's scratch space."""
         np.copyto(state.residuals, state.z)
-        _cells.simulate(self.layout, state, cells, state.residuals, rng)
+        if cells.any():
+            _cells.simulate(self.layout, state, cells, state.residuals, rng)
         return state.residuals
 
     def to_working(self, z: Array, state: State) -> Array:

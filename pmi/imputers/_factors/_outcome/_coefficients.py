@@ -32,6 +32,9 @@ class Likelihood:
     def _expansion(
         self, k: int, x: Array, slope: Array, precision: Array, step: Array
     ) -> tuple[float, Array, Array]:
+        if not step.any():
+            value, score, information = self.family.expansion(self.y, self.eta, self.own, k, x)
+            return value, score + slope, information + precision
         eta, pull = self.moved(k, x @ step), precision @ step
         value, score, information = self.family.expansion(self.y, eta, self.own, k, x)
         return value + step @ (slope - pull / 2), score + slope - pull, information + precision

@@ -23,6 +23,13 @@ from pmi.imputers._plan._plan import OutcomePlan
 from pmi.imputers._plan._predictors import Given, design_names
 from pmi.imputers._protocol import Draw, Point
 
+_BY_ROW = ("x", "offset", "y", "z")
+# A coefficient costs a sweep about as much as so many complete predictors of a latent do.
+_WORK_PER_COEFFICIENT = 4
+# The coefficients of a hazard that no analysis is about have a narrower prior, and are drawn in only
+# some of the sweeps.
+_OTHER_WIDTH, _SHARE_OF_SWEEPS = 0.2, 0.4
+
 
 @dataclasses.dataclass
 class State:
@@ -68,7 +75,9 @@ class Outcome(Factor[State, Completion]):
         self._blank = np.all(list(self._holes.values()), axis=0)
         self._counts = ~self._blank | held
         self._counted = slice(None) if self._counts.all() else np.flatnonzero(self._counts)
-        self._coef_sd = np.outer(family.coef_widths, plan.coef_sd)
+        self._is_analysed = family.offset_weights > 0
+        self._coef_sd = np.outer(np.where(self._is_analysed, 1, _OTHER_WIDTH), plan.coef_sd)
+        self.work = _WORK_PER_COEFFICIENT * len(table) * self._coef_sd.size
         self._offset_weights = family.offset_weights[:, None]
 
         levels = {"level": family.levels_predicted} if family.levels_predicted else {}
@@ -148,14 +157,21 @@ class Outcome(Factor[State, Completion]):
         if parameters:
             rows, x = self._rows(state), state.x[self._counted]
             for k, precisions in enumerate(self._coef_sd**-2):
-                slope = -precisions * state.coef[k]
-                state.coef[k] += rows.step(k, x, slope, np.diag(precisions), rng)
+                if self._is_analysed[k] or rng.random() < _SHARE_OF_SWEEPS:
+                    slope = -precisions * state.coef[k]
+                    state.coef[k] += rows.step(k, x, slope, np.diag(precisions), rng)
             state.own = self._family.update(rows.y, rows.eta, state.own, rng)
         if not self._held:
             self._redraw(state, self._lacking, rng)
         return state
 
-    def propose(self, state: State, rng: np.random.Generator, *, of_clusters: bool) -> State:
+    def in_rows(self, state: State, rows: Array) -> State:
+        by_row = {name: getattr(state, name).take(rows, axis=0) for name in _BY_ROW}
+        return dataclasses.replace(state, **by_row)
+
+    def propose(
+        self, state: State, correlations: Array, rng: np.random.Generator, *, of_clusters: bool
+    ) -> State:
         moved = dataclasses.replace(state, y=state.y.copy())
         self._redraw(moved, self._lacking, rng)
         return moved
@@ -182,9 +198,9 @@ class Outcome(Factor[State, Completion]):
                 densities.append(np.where(self._blank, 0 * eta[0], density))
         return log_ratio(*densities)
 
-    def accept(self, state: State, moved: State, rows: Array) -> None:
-        for name in ("x", "offset", "y", "z"):
-            np.copyto(getattr(state, name).T, getattr(moved, name).T, where=rows)
+    def accept(self, state: State, moved: State, rows: Array, sources: Array) -> None:
+        for name in _BY_ROW:
+            getattr(state, name)[rows] = getattr(moved, name).take(sources, axis=0)
 
     def complete(self, state: State, rng: np.random.Generator) -> Completion:
         return Completion(state.y.copy(), state.effects.copy())

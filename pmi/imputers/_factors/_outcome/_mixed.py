@@ -113,9 +113,11 @@ class MixedOutcome(Outcome):
             one.values += step
         return moved, self._followed(state, moved, rng) + self._clusters.shared(gains)
 
-    def accept(self, state: State, moved: State, rows: Array) -> None:
-        super().accept(state, moved, rows)
-        np.copyto(state.effects, moved.effects, where=rows[self._clusters.first_rows, None])
+    def accept(self, state: State, moved: State, rows: Array, sources: Array) -> None:
+        super().accept(state, moved, rows, sources)
+        if moved.effects is not state.effects:
+            clusters = self._clusters.codes[rows]
+            state.effects[:, clusters] = moved.effects[:, clusters]
 
     def _with_new_effects(self, state: State, rng: np.random.Generator) -> State:
         """The clusters of a replicate are new ones."""

@@ -146,11 +146,13 @@ class TwoLevel(Factor[States, Completion]):
         self.upper.update(upper, rng, parameters=parameters, variance_scale=scales)
         return state
 
-    def propose(self, state: States, rng: np.random.Generator, *, of_clusters: bool) -> States:
+    def propose(
+        self, state: States, correlations: Array, rng: np.random.Generator, *, of_clusters: bool
+    ) -> States:
         rows, upper = state
         if of_clusters or self.rows is None or rows is None:
-            return rows, self.upper.propose(upper, rng, of_clusters=False)
-        return self.rows.propose(rows, rng, of_clusters=False), upper
+            return rows, self.upper.propose(upper, correlations, rng, of_clusters=False)
+        return self.rows.propose(rows, correlations, rng, of_clusters=False), upper
 
     def follow(
         self, state: States, given: Given, rng: np.random.Generator, *, of_clusters: bool = False
@@ -161,10 +163,12 @@ class TwoLevel(Factor[States, Completion]):
         rows, log_ratio = self.rows.follow(state[0], given, rng)
         return (rows, state[1]), log_ratio
 
-    def accept(self, state: States, moved: States, rows: Array) -> None:
-        if self.rows is not None and state[0] is not None and moved[0] is not None:
-            self.rows.accept(state[0], moved[0], rows)
-        self.upper.accept(state[1], moved[1], rows[self._clusters.first_rows])
+    def accept(self, state: States, moved: States, rows: Array, sources: Array) -> None:
+        if self.rows and state[0] is not None and moved[0] is not None and moved[0] is not state[0]:
+            self.rows.accept(state[0], moved[0], rows, sources)
+        if moved[1] is not state[1]:
+            clusters = self._clusters.codes[rows]
+            self.upper.accept(state[1], moved[1], clusters, clusters)
 
     def chances(
         self, column: Hashable, draw: Draw, given: Given, completion: Completion
