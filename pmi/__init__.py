@@ -58,6 +58,7 @@ _HOMES = {
     "select": "inference._selection._select",
     "stacked_test": "inference._devices",
     "tipping_point": "inference._tipping_point",
+    "TippingPoint": "inference._tipping_point",
     "validate": "validation._validate",
 }
 __all__ = ["PmiError", "PmiWarning", "__version__"]
@@ -104,6 +105,7 @@ if _TYPE_CHECKING:
     from pmi.inference._selection._select import Selection as Selection
     from pmi.inference._selection._select import select as select
     from pmi.inference._test_result import TestResult as TestResult
+    from pmi.inference._tipping_point import TippingPoint as TippingPoint
     from pmi.inference._tipping_point import tipping_point as tipping_point
     from pmi.io._export import export as export
     from pmi.io._layouts import read_imputations as read_imputations

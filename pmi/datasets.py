@@ -12,6 +12,7 @@ __all__ = ["describe", "load", "names"]
 _FOLDER = _resources.files("pmi.data") / "bundled"
 _LEVELS: dict[str, dict[str, list[str]]] = {
     "airquality": {},
+    "antidepressant": {"therapy": ["DRUG", "PLACEBO"], "gender": ["F", "M"]},
     "care_survival": {
         "clinic": ["A", "B"],
         "care": ["less", "more"],

@@ -20,13 +20,17 @@ def pool(
     cov: o.Cov = None,
     cluster: o.Cluster = None,
     dfcom: o.Dfcom = None,
-    level: Annotated[float, typer.Option(help="Coverage of the intervals.")] = 0.95,
+    level: o.Level = 0.95,
     contrast: Annotated[
         list[str] | None, typer.Option(help='Pool this, such as "x - z", instead. Repeatable.')
     ] = None,
     exp: Annotated[bool, typer.Option("--exp", help="Show odds, rate or hazard ratios.")] = False,
     variance: Annotated[
-        str, typer.Option(help="rubin; or for an uncongenial imputer robust, doubled or bootstrap.")
+        str,
+        typer.Option(
+            help="rubin; or for an uncongenial imputer robust, doubled or bootstrap. For a "
+            "reference-based one, the first two are also information-anchored and frequentist."
+        ),
     ] = "rubin",
     draws: o.Draws = None,
     seed: o.Seed = None,

@@ -1,7 +1,6 @@
 """`pmi impute` and `pmi demo`."""
 
 import contextlib
-import re
 import sys
 import tempfile
 from pathlib import Path
@@ -10,9 +9,8 @@ from typing import Annotated, Any
 import typer
 
 import pmi
-from pmi._errors import check_choice
 from pmi._files import separate_output
-from pmi.cli import _logic
+from pmi.cli import _logic, _models
 from pmi.cli import _options as o
 from pmi.cli._output import Json, print_json
 from pmi.cli._reading import Reader, reading
@@ -29,11 +27,14 @@ def impute(
         list[str] | None, typer.Option(help="A column to carry along unmodelled. Repeatable.")
     ] = None,
     analysis: Annotated[
-        str | None, typer.Option(help='Impute compatibly with this formula, such as "y ~ x * g".')
+        list[str] | None,
+        typer.Option(help='Impute compatibly with this formula, such as "y ~ x * g". Repeatable.'),
     ] = None,
     family: Annotated[
-        str | None, typer.Option(help="Its family: gaussian, binomial, poisson.")
+        list[str] | None,
+        typer.Option(help="Its family, as for `pmi pool`. Give one for all, or one for each."),
     ] = None,
+    weights: Annotated[str | None, typer.Option(help="The analysis's column of weights.")] = None,
     cluster: Annotated[
         str | None, typer.Option(help="A column that labels clusters of rows.")
     ] = None,
@@ -58,6 +59,13 @@ def impute(
         typer.Option(help="COLUMN=LOW:HIGH, each a number, a column or empty. Repeatable."),
     ] = None,
     by: Annotated[str | None, typer.Option(help="A column whose levels each get a model.")] = None,
+    delta: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="COLUMN=SHIFT, away from missing at random: a number, or an expression such as "
+            "\"-2 * (arm == 'a')\". For one level, COLUMN[LEVEL]=SHIFT. Repeatable."
+        ),
+    ] = None,
     detect: Annotated[
         bool | None,
         typer.Option(help="Find and keep relations among the columns.", show_default=False),
@@ -70,8 +78,9 @@ def impute(
     model: Annotated[
         str,
         typer.Option(
-            help="auto, normal, latent or categorical; options below imply theirs. Or a Python "
-            "file that defines model(table), which is run as code: file.py, or file.py:function."
+            help="auto, normal, latent, categorical or reference-based; options below imply theirs. "
+            "Or a Python file that defines model(table), which is run as code: file.py, or "
+            "file.py:function."
         ),
     ] = "auto",
     sampler: Annotated[str | None, typer.Option(help="normal: gibbs or nuts.")] = None,
@@ -81,6 +90,28 @@ def impute(
     ] = None,
     log: Annotated[
         list[str] | None, typer.Option(help="latent: a column that is log-normal. Repeatable.")
+    ] = None,
+    visit: Annotated[
+        list[str] | None,
+        typer.Option(help="reference-based: a column of the outcome. Repeat it in order of time."),
+    ] = None,
+    arm: Annotated[str | None, typer.Option(help="reference-based: the column of arms.")] = None,
+    reference: Annotated[
+        str | None, typer.Option(help="reference-based: the arm to follow after dropout.")
+    ] = None,
+    strategy: Annotated[
+        str | None,
+        typer.Option(
+            help="reference-based: jump (the default), copy, increments, last-mean, mar, or a "
+            "column that gives each row's."
+        ),
+    ] = None,
+    covariance: Annotated[
+        str | None, typer.Option(help="reference-based: shared (the default) or by-arm.")
+    ] = None,
+    event: Annotated[
+        str | None,
+        typer.Option(help="reference-based: a column that names the first visit after an event."),
     ] = None,
     where: Annotated[
         list[str] | None,
@@ -119,15 +150,21 @@ def impute(
     with contextlib.redirect_stdout(sys.stderr):  # A model file may print.
         imputations = pmi.impute(
             table := read.table(data),
-            model=_imputer(
+            model=_models.imputer(
                 model,
+                table,
                 sampler=sampler,
                 ridge=ridge,
                 copula=copula,
                 transform=log and dict.fromkeys(log, "log"),
+                visits=visit,
+                arm=arm,
+                reference=reference,
+                strategy=strategy,
+                covariance=covariance,
+                event=event,
             ),
-            analysis=analysis,
-            family=family,
+            **_models.analyses(analysis or [], family or [], weights),
             cluster=cluster,
             slopes=slope,
             bounds=o.read_bounds(bounds) or None,
@@ -135,6 +172,7 @@ def impute(
             applies=_logic.read_applies(applies, otherwise, table) or None,
             censored=_logic.read_censored(censored, table) or None,
             by=by,
+            delta=_logic.read_deltas(delta, table) or None,
             detect=detect,
             curves=curves,
             predictors=_logic.read_lists(predictors, "--predictors") or None,
@@ -152,31 +190,6 @@ def impute(
         print_json({"output": str(output), **_facts(imputations)})
     else:
         print(f"{imputations}\nSaved to {output}")
-
-
-def _imputer(name: str, **options: Any) -> Any:
-    takes = {
-        "normal": {"sampler", "ridge"},
-        "latent": {"copula", "transform"},
-        "categorical": set(),
-    }
-    given = {option: value for option, value in options.items() if value is not None}
-    if file := re.fullmatch(r"(.+\.py)(?::(\w+))?", name):
-        if given:
-            raise pmi.PmiError(
-                "--sampler, --ridge, --copula and --log do not apply to a model file. Remove them."
-            )
-        return pmi.imputers.Custom.from_file(file[1], file[2] or "model")
-    check_choice("--model", name, ("auto", *takes, "FILE.py"))
-    if name == "auto" and not given:
-        return None
-    for known, accepted in takes.items():
-        if name in ("auto", known) and set(given) <= accepted:
-            return getattr(pmi.imputers, known.capitalize())(**given)
-    raise pmi.PmiError(
-        "--sampler and --ridge belong to --model normal, and --copula and --log to --model latent. "
-        "Give the options of one model."
-    )
 
 
 def demo(as_json: Json = False) -> None:

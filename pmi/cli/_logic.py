@@ -1,6 +1,7 @@
 """The options of `pmi impute` that say something of each of some columns, from their text."""
 
 import csv
+import re
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +60,27 @@ def read_censored(texts: list[str] | None, table: "pd.DataFrame") -> dict[Hashab
             end if end in table else _number(end) if end else None for end in ends
         )
     return censored
+
+
+def read_level(text: str, table: "pd.DataFrame", column: str | None) -> Any:
+    """Return the value of a column that some text spells, or else the text."""
+    levels = table[column].dropna().unique().tolist() if column in table else []
+    spelt = (one for one in levels if str(one).lower() == text.lower() or one == _number(text))
+    return text if text in levels else next(spelt, text)
+
+
+def read_deltas(texts: list[str] | None, table: "pd.DataFrame") -> dict[Hashable, Any]:
+    deltas: dict[Hashable, Any] = {}
+    for key, text in pairs(texts, "--delta").items():
+        named = None if key in table else re.fullmatch(r"(.+?)\[(.+)\]", str(key))
+        column = named[1] if named else key
+        if column in deltas and not (named and isinstance(deltas[column], dict)):
+            raise PmiError(f"--delta shifts {column!r} both as a whole and by level. Choose one.")
+        if named:
+            deltas.setdefault(column, {})[read_level(named[2], table, named[1])] = _number(text)
+        else:
+            deltas[column] = _number(text)
+    return deltas
 
 
 def _number(text: str) -> float | str:

@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 import pmi
-from pmi.cli import _analyse, _check, _choose, _files, _impute, _validate
+from pmi.cli import _analyse, _check, _choose, _files, _impute, _sensitivity, _validate
 from pmi.cli._output import report
 
 _BAD_INPUT = 2
@@ -36,6 +36,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "compare": _choose.compare,
     "select": _choose.select,
     "information": _analyse.information,
+    "tipping-point": _sensitivity.tipping_point,
     "export": _files.export,
     "validate": _validate.validate,
     "check-release": _check.check_release,

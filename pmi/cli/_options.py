@@ -30,6 +30,7 @@ Family = Annotated[
 Weights = Annotated[str | None, _text("A column of weights. Wald methods only.")]
 Cov = Annotated[str | None, _text("model, HC0, or HC1 (robust). Wald methods only.")]
 Cluster = Annotated[str | None, _text("A column to cluster a robust covariance on.")]
+Level = Annotated[float, typer.Option(help="Coverage of the intervals.")]
 Method = Annotated[
     str,
     typer.Option(

@@ -16,7 +16,7 @@ type Term = tuple[Hashable, ...]
 
 
 # The fields of `Declared` that a record has only if they hold something.
-_OPTIONAL = ("computed", "tied", "unlinked")
+_OPTIONAL = ("computed", "tied", "unlinked", "departing")
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,9 @@ class Declared:
     unlinked: Sequence[Term] = ()
     """Pairs of columns that no regression joins, by the user's choice."""
 
+    departing: Sequence[Hashable] = ()
+    """Columns whose imputed cells depart from missing at random, by the user's choice."""
+
     def as_text(self) -> "Declared":
         """Name each column as a formula does."""
 
@@ -82,6 +85,7 @@ class Declared:
             list(map(str, self.computed)),
             list(map(str, self.tied)),
             texts(self.unlinked),
+            list(map(str, self.departing)),
         )
 
 
@@ -153,6 +157,16 @@ class Provenance:
     def is_built_in(self) -> bool:
         """Whether one of pmi's own models made the imputations."""
         return self.imputer is not None and self.imputer.is_built_in
+
+    @property
+    def departs(self) -> bool:
+        """Whether the imputations depart from missing at random, on purpose."""
+        return self.shifted or bool(self.declared and self.declared.departing)
+
+    @property
+    def is_reference_based(self) -> bool:
+        """Whether some subjects follow a reference arm, and so the analysis is uncongenial."""
+        return self.imputer is not None and self.imputer.name == "ReferenceBased" and self.departs
 
     def record(self) -> dict[str, Any]:
         """Return all but the draws as JSON, leaving out what has its default."""

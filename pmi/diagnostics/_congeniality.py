@@ -129,3 +129,13 @@ def variances(table: pd.DataFrame, units: int) -> Iterator[Finding]:
         harm = "overconfident" if ratio < 1 else "conservative"
         advice = "Use pmi.pool(..., variance='robust'), or mend the imputer."
         yield f.found("variance", term, ratio, status, evidence, harm, advice)
+
+
+def meant_variances(table: pd.DataFrame) -> Iterator[Finding]:
+    """A reference-based imputer disagrees with the analysis on purpose."""
+    for term, ratio in table.ratio.items():
+        evidence = (
+            f"The information-anchored variance is {ratio:.2f} times the frequentist one. "
+            "Reference-based imputation means them to differ, so say which one you report."
+        )
+        yield f.passed("variance", term, ratio, evidence)

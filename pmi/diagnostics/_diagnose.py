@@ -203,6 +203,8 @@ class _Run:
         assert self._model is not None
         redraws = self._redraws()
         self.exhibits.variance = _congeniality.variance_table(self._model, redraws)
+        if self._contents.provenance.is_reference_based:
+            return self._with_shortfall(_congeniality.meant_variances(self.exhibits.variance))
         found = _congeniality.variances(self.exhibits.variance, np.shape(redraws.influences)[1])
         return self._with_shortfall(found)
 

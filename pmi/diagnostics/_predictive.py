@@ -56,8 +56,8 @@ class LeaveOneOut:
             smoothed = array_stats.psislw(self._values[self._informative])
         self._log_weights[self._informative], self.pareto_k[self._informative] = smoothed
 
-    def _for(self, table: pd.DataFrame) -> Any:
-        return self._fitted.model.for_rows(table)  # type: ignore[attr-defined]
+    def _for(self, table: pd.DataFrame, *, held_out: bool = False) -> Any:
+        return self._fitted.model.for_rows(table, held_out=held_out)  # type: ignore[attr-defined]
 
     def _by_unit(self, rows: Array) -> Array:
         return np.bincount(
@@ -153,7 +153,8 @@ class LeaveOneOut:
         for name, rows in held.items():
             for tied in self._tied(name):
                 table[tied] = with_holes(table[tied], rows)
-        model, among = self._for(table), {n: rows[table[n].isna()] for n, rows in held.items()}
+        model = self._for(table, held_out=True)
+        among = {n: rows[table[n].isna()] for n, rows in held.items()}
         for batch in self._batches:
             source = self._fitted.source(self._rng, model)
             for draw in batch:

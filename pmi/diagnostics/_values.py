@@ -165,7 +165,11 @@ def given_propensity(contents: Contents, matrices: Matrices) -> Iterator[Finding
     It does not apply to a column of the table's logic.
     """
     names = [name for name in drawn_columns(contents) if not _is_tied(contents, name)]
+    declared = contents.provenance.declared
     for name in names:
+        if declared is not None and str(name) in declared.departing:
+            yield f.passed("propensity", name, math.nan, "It is meant to depart from MAR.")
+            continue
         rows = matrices.independent(name)
         imputed, others = matrices.imputed(name)[rows], [c for c in matrices.names if c != name]
         if name not in matrices.names:

@@ -14,6 +14,7 @@ from pmi.analyses._multilevel._mixed_formula import has_random_terms
 from pmi.analyses._regression import FormulaAnalysis
 from pmi.data._columns import Kind, check_columns, check_table, holds_dates, kind_of
 from pmi.data._provenance import Specification
+from pmi.imputers._delta._shifts import read_shifts
 from pmi.imputers._options import Categorical, Imputer, Latent, Multilevel, Normal
 from pmi.imputers._plan._plan import CategoricalPlan, NormalPlan, Plan, leaves
 from pmi.imputers._planning._declared_logic import read_logic
@@ -21,6 +22,7 @@ from pmi.imputers._planning._mixed_analysis import cluster_of
 from pmi.imputers._planning._request import Analysed, Request, Slopes
 from pmi.imputers._planning._roles import as_labels, check_finite, is_modelled, modelled_columns
 from pmi.imputers._planning._with_logic import complete_logic, plan_groups, plan_with_logic
+from pmi.imputers._reference_based import ReferenceBased
 
 
 class Choice:
@@ -37,6 +39,7 @@ class Choice:
         bounds: Mapping[Hashable, Any] | None = None,
         *,
         weights: str | None = None,
+        delta: Mapping[Hashable, Any] | None = None,
         derived: Mapping[Hashable, Any] | None = None,
         applies: Mapping[Hashable, Any] | None = None,
         censored: Mapping[Hashable, Any] | None = None,
@@ -48,6 +51,12 @@ class Choice:
         self.table, self._logic = read_logic(check_table(table), derived, applies, censored)
         table = self.table
         self._analyses = analyses = _read_analyses(analysis, family, weights)
+        self.shifts = [] if delta is None else read_shifts(delta, table)
+        if isinstance(model, ReferenceBased) and (self.shifts or by is not None):
+            raise PmiError(
+                "ReferenceBased takes neither delta= nor by=. Shift its imputations afterwards with "
+                "imp.shift or pmi.tipping_point, and give covariance='by-arm' for separate arms."
+            )
         if isinstance(model, Multilevel) and (cluster is not None or slopes is not None):
             raise PmiError("The Multilevel model has its own cluster and slopes. Give them there.")
         if analyses and (slopes or getattr(model, "slopes", None)):
@@ -59,6 +68,7 @@ class Choice:
 
         self._is_default = model is None
         self._model = model or Latent()
+        self._model._check_columns(table)
         options = {"clusters": cluster, "analysis=": analyses or None, "bounds=": bounds}
         for option, value in (options | {"predictors=": predictors}).items():
             if value is not None and not isinstance(self._model, Latent):
@@ -126,6 +136,7 @@ class Choice:
             model._request() if isinstance(model, Latent) else Request(),
             analyses=self._analyses,
             by=self._by,
+            shifted=[shift.column for shift in self.shifts],
             or_simpler=self._is_default and not getattr(model, "predictors", None),
             left={name: ~mask for name, mask in (wanted or {}).items() if name in table},
         )
@@ -145,6 +156,12 @@ class Choice:
         if isinstance(model, Latent) and kinds in ({NormalPlan}, {CategoricalPlan}):
             model = Normal() if kinds == {NormalPlan} else Categorical()
             options = model._options() | {"bounds": options["bounds"]}
+        if self.shifts:
+            options["delta"] = [(shift.column, shift.text) for shift in self.shifts]
+            declared = dataclasses.replace(
+                plan.declared, departing=list(dict.fromkeys(request.shifted))
+            )
+            plan = dataclasses.replace(plan, declared=declared)
         return plan, Specification(type(model).__name__, options)
 
 

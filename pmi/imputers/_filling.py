@@ -11,7 +11,7 @@ from pmi._typing import Array
 from pmi.data._cells import Cells
 from pmi.data._columns import as_floats, as_mask, check_columns, is_numeric
 from pmi.data._provenance import Specification
-from pmi.imputers._protocol import FittedModel
+from pmi.imputers._protocol import Draw, FittedModel
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,7 +54,7 @@ def warn_of_constants_left_out(table: pd.DataFrame, wanted: Mapping[Hashable, Ar
 
 
 def draw_cells(
-    draw: Callable[[int, int], Mapping[Hashable, Array]],
+    draw: Callable[..., Mapping[Hashable, Array]],
     chosen: Array,
     table: pd.DataFrame,
     wanted: Mapping[Hashable, Array],
@@ -78,12 +78,18 @@ def draw_cells(
     return cells
 
 
+def at_draw(posterior: "xr.Dataset") -> Callable[[int, int], Draw]:
+    """Return a function that gives the parameters at (chain, draw)."""
+    arrays = {str(name): values.to_numpy() for name, values in posterior.items()}
+    return lambda *at: {name: values[at] for name, values in arrays.items()}
+
+
 def from_posterior(
     model: FittedModel, posterior: "xr.Dataset", rng: np.random.Generator
 ) -> Callable[[int, int], Mapping[Hashable, Array]]:
     """Return a function that draws the missing cells, given the parameters at (chain, draw)."""
-    arrays = {str(name): values.to_numpy() for name, values in posterior.items()}
-    return lambda *at: model.draw_missing({name: v[at] for name, v in arrays.items()}, rng)
+    point = at_draw(posterior)
+    return lambda *at: model.draw_missing(point(*at), rng)
 
 
 def in_dtype(values: Array, column: pd.Series) -> pd.Series:

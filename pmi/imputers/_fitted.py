@@ -13,6 +13,7 @@ from pmi._errors import PmiWarning, listing
 from pmi._typing import Array
 from pmi.data._contents import Contents
 from pmi.data._provenance import Provenance
+from pmi.imputers._filling import at_draw
 from pmi.imputers._joint_model import JointModel
 from pmi.imputers._logic._logic import Logic
 from pmi.imputers._logic._rules import Rule
@@ -73,6 +74,15 @@ def restored(contents: Contents) -> JointModel:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PmiWarning)  # They were given when it was fitted.
         return JointModel(plan_of_format_1(table, provenance.imputer), table)
+
+
+def draws_behind(contents: Contents) -> list[Draw]:
+    """Return the parameters that each imputation was drawn with."""
+    draws = contents.provenance.draws
+    if "posterior" not in draws:  # Every missing cell follows from observed ones.
+        return [{}] * contents.m
+    numbers, point = draws["sample_stats"]["imputation"].to_numpy(), at_draw(draws["posterior"])
+    return [point(*at) for at in np.argwhere(numbers)[np.argsort(numbers[numbers > 0])]]
 
 
 def _long_enough(model: JointModel, provenance: Provenance) -> tuple["xr.Dataset", str]:

@@ -18,11 +18,15 @@ from pmi._version import __version__
 from pmi.analyses._protocol import Analysis
 from pmi.data._columns import check_table
 from pmi.data._contents import Contents
-from pmi.data._imputations import Imputations
+from pmi.data._imputations import Imputations, contents_of
 from pmi.data._provenance import Provenance, Specification
 from pmi.imputers._choosing import Choice
+from pmi.imputers._delta._adjustment import Adjustment
+from pmi.imputers._delta._shifts import Shift
+from pmi.imputers._factors._factor import Columns
 from pmi.imputers._filling import (
     Where,
+    at_draw,
     draw_cells,
     from_posterior,
     read_where,
@@ -72,6 +76,7 @@ def impute(
     applies: Mapping[Hashable, Any] | None = None,
     censored: Mapping[Hashable, tuple[Any, Any]] | None = None,
     by: Hashable = None,
+    delta: Mapping[Hashable, Any] | None = None,
     detect: bool | None = None,
     curves: bool = True,
     predictors: Mapping[Hashable, Iterable[Hashable]] | None = None,
@@ -122,6 +127,12 @@ def impute(
         column, or None. A missing end is no limit.
     by
         A complete column, each of whose levels gets a model of its own.
+    delta
+        By column, a shift of its imputed cells away from missing at random, which the other imputed
+        cells follow. It is a number or, to differ by group, an expression such as
+        `"-2 * (arm == 'drug')"` or a function of the table. A column of numbers moves in its own
+        units. One of two levels, or of ordered ones, moves toward the later levels on the probit
+        scale. For unordered levels, name the one to move toward: `{"smoker": {"current": 0.5}}`.
     detect
         Whether to look for columns that follow from others in all observed rows, and to keep those
         relations. The default is to look, unless `model` is `Normal()` or `Categorical()`.
@@ -182,7 +193,7 @@ def impute(
             f"pm.Model from the table, not {model!r}."
         )
     logic: dict[str, Any] = {"derived": derived, "applies": applies, "censored": censored, "by": by}
-    logic |= {"predictors": predictors, "weights": weights}
+    logic |= {"predictors": predictors, "weights": weights, "delta": delta}
     if isinstance(model, Custom):
         options = {"analysis": analysis, "family": family, "cluster": cluster, "slopes": slopes}
         options |= {"bounds": bounds, **logic, "detect": detect or None}
@@ -217,7 +228,9 @@ def impute(
     with threadpool_limits(1, user_api="blas"):
         if isinstance(model, Custom):
             return _with_own_model(model, table, modelled, wanted, run)
-        return with_plan(*choice.plan(modelled, wanted), table, modelled, wanted, run)
+        return with_plan(
+            *choice.plan(modelled, wanted), table, modelled, wanted, run, choice.shifts
+        )
 
 
 def _with_own_model(
@@ -254,6 +267,7 @@ def with_plan(
     modelled: pd.DataFrame,
     wanted: Mapping[Hashable, Array],
     run: Run,
+    shifts: Sequence[Shift] = (),
 ) -> Imputations:
     """Sample the joint model that a plan describes."""
     from pmi.imputers._sampler import _chains, _slow_chains, _stopping
@@ -261,7 +275,10 @@ def with_plan(
     model = JointModel(plan, modelled)
     wanted = without(wanted, model.stays_missing())
     chain_rng, cell_rng = np.random.default_rng(run.seed).spawn(2)
-    provenance = Provenance(imputer=imputer, plan=_json.encode(plan), seed=run.seed)
+    adjustment = Adjustment(model, shifts, wanted)
+    provenance = Provenance(
+        imputer=imputer, plan=_json.encode(plan), seed=run.seed, shifted=bool(shifts)
+    )
     if not model.dims:
         fixed = model.draw_missing({}, cell_rng)
         cells = draw_cells(lambda *_: fixed, np.empty((run.m, 0)), table, wanted)
@@ -291,7 +308,17 @@ def with_plan(
         chains = _chains.Chains(model, run.chains, run.cores, run.m, run.convergence, chain_rng)
         sampled = _stopping.sample(chains, advice, *settings)
         draw = functools.partial(chains.take_cells, rng=cell_rng)
-    return assemble(model, sampled, draw, table, modelled, wanted, provenance)
+    if not shifts:
+        return assemble(model, sampled, draw, table, modelled, wanted, provenance)
+    point, (shift_rng,) = at_draw(sampled.posterior), cell_rng.spawn(1)
+
+    def adjusted(*at: int) -> Columns:
+        return adjustment(dict(draw(*at)), point(*at), shift_rng)
+
+    contents = contents_of(assemble(model, sampled, adjusted, table, modelled, wanted, provenance))
+    notes = [*contents.provenance.notes, *adjustment.report()]
+    provenance = dataclasses.replace(contents.provenance, notes=notes)
+    return Imputations(dataclasses.replace(contents, provenance=provenance))
 
 
 def own_columns(table: pd.DataFrame, exclude: Iterable[Hashable] | Hashable) -> pd.DataFrame:

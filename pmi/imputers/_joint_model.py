@@ -15,12 +15,13 @@ from pmi._typing import Array
 from pmi.data._columns import with_columns
 from pmi.imputers._factors._categorical import CrossClassification
 from pmi.imputers._factors._collapsed_normal._factor import CollapsedNormal
-from pmi.imputers._factors._factor import Columns, Confined, Factor, Tensors
+from pmi.imputers._factors._factor import Chances, Columns, Confined, Factor, Tensors
 from pmi.imputers._factors._groups import Groups
 from pmi.imputers._factors._latent_normal._factor import LatentNormal
 from pmi.imputers._factors._outcome._factor import Outcome
 from pmi.imputers._factors._outcome._mixed import MixedOutcome
 from pmi.imputers._factors._random_effects._factor import TwoLevel
+from pmi.imputers._factors._reference_based import ReferenceBasedVisits
 from pmi.imputers._held_cells import HeldCells
 from pmi.imputers._logic._constraints import Constraints
 from pmi.imputers._logic._deduction import Deduction
@@ -68,6 +69,10 @@ def _bind(
             return CollapsedNormal(plan, table)
         case _plan.CategoricalPlan():
             return CrossClassification(plan, table)
+        case _plan.ReferencePlan():
+            return ReferenceBasedVisits(
+                plan, table, lambda fit, rows: _bind(fit, rows, read_later, confined, fitted)
+            )
         case _plan.GroupsPlan():
             return Groups(plan, table, functools.partial(JointModel, fitted=fitted))
 
@@ -92,7 +97,8 @@ class JointModel:
         own_part = [part._deduction for part in fitted.parts if part.plan is plan] if fitted else []
         self._deduction: Deduction = Deduction(logic, table, *own_part)
         self._modelled = table = self._deduction.modelled if plan.logic else table
-        self.missing = {name: c.isna().to_numpy() for name, c in table.items() if c.hasnans}
+        drawn = table.drop(columns=_plan.bookkeeping_columns(plan))
+        self.missing = {name: c.isna().to_numpy() for name, c in drawn.items() if c.hasnans}
         self._check_has_models()
         self._constraints = Constraints(self._deduction, _plan.movable_columns(plan))
         table = with_constants(table, plan.constants)
@@ -133,6 +139,20 @@ class JointModel:
         first = self.factors[0] if self.factors else None
         return first.models if isinstance(first, Groups) else [self]
 
+    @property
+    def rows_of_parts(self) -> list[Array]:
+        first = self.factors[0] if self.factors else None
+        return first.rows if isinstance(first, Groups) else [np.arange(len(self.table))]
+
+    def drawn_freely(self, name: Hashable) -> Array:
+        """Mark a column's missing cells that the logic neither deduces nor constrains."""
+        free = np.zeros(len(self.table), bool)
+        for part, rows in zip(self.parts, self.rows_of_parts, strict=True):
+            if name in part.missing:
+                confined = part._constraints.confined().cells.get(name, np.False_)
+                free[rows] = part.missing[name] & ~confined
+        return free
+
     @functools.cached_property
     def units(self) -> Array:
         """Number the rows' clusters or, if there are none, the rows."""
@@ -163,13 +183,25 @@ class JointModel:
             found += [name, *(one for one in tied if one in self.table)]
         return list(dict.fromkeys(found))
 
-    def for_rows(self, table: pd.DataFrame) -> "JointModel":
-        """Return the same fitted model, to draw the cells of other rows."""
+    def for_rows(self, table: pd.DataFrame, *, held_out: bool = False) -> "JointModel":
+        """Return the same fitted model, to draw the cells of other rows.
+
+        A cell that was `held_out` is missing at random, and so marks no dropout.
+        """
         if self.declared.cluster is None:
-            return JointModel(self.plan, table, fitted=self)
+            plan = _plan.at_random(self.plan) if held_out else self.plan
+            return JointModel(plan, table, fitted=self)
         # The fitted rows stay, because they tell of the clusters that the new rows join.
         both = pd.concat([self.table, table], ignore_index=True)
         return JointModel(self.plan, both, len(self.table))
+
+    def on_rows(self, table: pd.DataFrame, rows: Array) -> tuple["JointModel", Array]:
+        """Bind it to some rows of its own table, with other cells filled in, and return the rows.
+
+        Clustered rows depend on one another, so all of those are kept.
+        """
+        rows = rows if self.declared.cluster is None else np.arange(len(table))
+        return JointModel(self.plan, table.iloc[rows], fitted=self), rows
 
     def report_unmet(self, remedy: str) -> None:
         """Say which constraints the factors cannot keep."""
@@ -338,6 +370,13 @@ class JointModel:
         return {
             name: values[skipped.get(name, 0) :] for name, values in cells.items() if len(values)
         }
+
+    def chances(self, column: Hashable, draw: Draw, completions: PerFactor) -> Chances | None:
+        parts = zip(self.factors, completions, self._givens(completions), strict=False)
+        for factor, completion, given in parts:
+            if column in factor.columns:
+                return factor.chances(column, draw, given, completion)
+        return None
 
     def draw_missing(self, draw: Draw, rng: np.random.Generator) -> Columns:
         return self.imputation(self._settled(draw, rng, None), rng)

@@ -16,12 +16,11 @@ from pmi.data._provenance import Provenance
 from pmi.imputers._filling import (
     Where,
     draw_cells,
-    from_posterior,
     read_where,
     warn_of_negative_draws,
     without,
 )
-from pmi.imputers._fitted import restored
+from pmi.imputers._fitted import draws_behind, restored
 from pmi.imputers._logic._logic import Logic
 from pmi.imputers._plan._plan import leaves
 from pmi.imputers._planning._roles import check_finite
@@ -37,7 +36,9 @@ def impute_new(
     inform them, as a test set must not. `imputations` may have been saved and loaded.
     """
     contents, seed = contents_of(imputations), resolve_seed(rng)
-    source, draws = contents.provenance, contents.provenance.draws
+    source = contents.provenance
+    if source.imputer and "delta" in source.imputer.options:
+        raise PmiError("delta= is not applied to new rows. Impute both tables together.")
     try:
         model = restored(contents)
     except Unavailable as reason:
@@ -49,14 +50,11 @@ def impute_new(
         bound, generator = model.for_rows(table[fitted.columns]), np.random.default_rng(seed)
         bound.report_unmet("Fit the model with model=Latent(), or impute both tables together.")
         wanted = without(read_where(where, table), bound.stays_missing())
-        if "posterior" in draws:
-            numbers = draws["sample_stats"]["imputation"].to_numpy()
-            chosen = np.argwhere(numbers)[np.argsort(numbers[numbers > 0])]
-            draw = from_posterior(bound, draws["posterior"], generator)
-        else:  # Every missing cell follows from observed ones.
-            chosen = np.zeros((contents.m, 2), dtype=np.intp)
-            draw = lambda *_: bound.draw_missing({}, generator)  # noqa: E731
-        cells = draw_cells(draw, chosen, table, wanted)
+        points = draws_behind(contents)
+        chosen = np.arange(len(points))[:, None]
+        cells = draw_cells(
+            lambda i: bound.draw_missing(points[i], generator), chosen, table, wanted
+        )
     assert source.imputer is not None
     warn_of_negative_draws(fitted, cells, source.imputer)
     note = f"Drawn with seed {seed}, from a model fitted to {len(fitted):,} other rows."

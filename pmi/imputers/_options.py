@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pmi._errors import PmiError, check_choice
+from pmi.data._columns import check_table
 from pmi.imputers._joint_model import JointModel
 from pmi.imputers._plan._plan import Plan
 from pmi.imputers._plan._scales import TRANSFORMS
@@ -25,6 +26,9 @@ class Imputer(abc.ABC):
     def _identifiers(self) -> tuple[Hashable, ...]:
         """Return the columns that the model needs whatever they hold, such as clusters' labels."""
         return ()
+
+    def _check_columns(self, table: pd.DataFrame) -> None:  # noqa: B027
+        """Refuse an option that names no column."""
 
     @abc.abstractmethod
     def _plan(self, table: pd.DataFrame) -> Plan:
@@ -62,6 +66,7 @@ class Imputer(abc.ABC):
         >>> model.coords["response"]
         ('bmi', 'chl')
         """
+        self._check_columns(check_table(table))
         modelled = modelled_columns(table, (), self._identifiers())
         if not modelled.isna().any(axis=None):
             raise PmiError("The table has no missing cell, so there is no model to build.")

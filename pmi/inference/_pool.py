@@ -21,6 +21,13 @@ from pmi.inference._foreign_fits import of_fits
 from pmi.inference._pooled import Pooled, Replacement, pooled_from
 from pmi.inference._refits import binder
 
+_SYNONYMS = {"information-anchored": "rubin", "frequentist": "robust"}
+_OF_REFERENCE_BASED = {
+    "rubin": "After reference-based imputation, this variance is information-anchored. "
+    "variance='frequentist' gives the one over repeated trials, which is usually smaller.",
+    "robust": "After reference-based imputation, this is the frequentist variance.",
+}
+
 
 def pool(
     imputations: Imputations | Iterable[Any],
@@ -66,7 +73,8 @@ def pool(
     variance
         For an imputer that disagrees with the analysis: "robust", from more of its posterior draws;
         "bootstrap", which imputes resamples; or "doubled", a bound that needs no imputer. None of
-        them removes bias.
+        them removes bias. For reference-based imputations, "information-anchored" is a name for
+        Rubin's variance, and "frequentist" for the robust one.
     draws, rng
         The number of posterior draws (400) or of resamples (200), and their seed. The default seed
         is that of the imputations.
@@ -83,7 +91,8 @@ def pool(
     >>> pooled.contrast({"ratio": "wind / temp"}).terms
     ('ratio',)
     """
-    check_choice("variance", variance, ("rubin", "robust", "doubled", "bootstrap"))
+    check_choice("variance", variance, ("rubin", "robust", "doubled", "bootstrap", *_SYNONYMS))
+    variance = _SYNONYMS.get(variance, variance)
     options = {"family": family, "weights": weights, "cov": cov, "cluster": cluster}
     workers = Workers(n_jobs, executor)
     if workers.parallel and not callable(analysis) and variance != "bootstrap":
@@ -100,6 +109,11 @@ def pool(
         model = _binding.bind(imputations, analysis, **options)
         _term_check.note_gaps(contents_of(imputations), model)
         pooled = pooled_from(_estimates.of_model(model), dfcom, level)
+    if isinstance(imputations, Imputations) and variance in _OF_REFERENCE_BASED:
+        notes = [_OF_REFERENCE_BASED[variance]] * contents_of(
+            imputations
+        ).provenance.is_reference_based
+        pooled = pooled._noting(notes)
     if variance == "rubin" or not pooled._estimates.varies:
         return pooled
     if variance == "doubled":

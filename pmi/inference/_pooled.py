@@ -1,6 +1,7 @@
 """The result of Rubin's rules, and the Wald inference that can be drawn from it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -103,6 +104,10 @@ class Pooled(Result):
 
         table = self.summary()
         return _figures.shown(_result_plots.forest(table, self.level, ratios=self._exponentiated))
+
+    def _noting(self, notes: Sequence[str]) -> "Pooled":
+        """Add some notes, which outlast a change of variance."""
+        return dataclasses.replace(self, notes=(*self.notes[:-1], *notes, self.notes[-1]))
 
     def _with(self, other: Replacement) -> "Pooled":
         estimate = self.estimate if other.estimate is None else frozen(other.estimate)

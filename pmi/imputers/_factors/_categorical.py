@@ -5,6 +5,7 @@ a multinomial draw. Given those counts, the probabilities are Dirichlet(counts +
 """
 
 import itertools
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from pmi._errors import warn
 from pmi._typing import Array
 from pmi.data._columns import level_codes
-from pmi.imputers._factors._factor import Columns, Evaluate, Factor
+from pmi.imputers._factors._factor import Chances, Columns, Evaluate, Factor
 from pmi.imputers._plan._margins import as_objects
 from pmi.imputers._plan._plan import CategoricalPlan
 from pmi.imputers._plan._predictors import Given
@@ -72,6 +73,13 @@ class CrossClassification(Factor[Array, Array]):
     def cells(self, completion: Array) -> Columns:
         pairs = zip(self._values(completion).items(), self._codes.T < 0, strict=True)
         return {name: values[missing] for (name, values), missing in pairs if missing.any()}
+
+    def chances(self, column: Hashable, draw: Draw, given: Given, completion: Array) -> Chances:
+        j, shape = self.columns.index(column), [len(levels) for levels in self._levels]
+        table = np.moveaxis(draw["probability"].reshape(shape), j, -1)
+        weights = table[*np.delete(self._cells[completion], j, axis=1).T].reshape(-1, shape[j])
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        return Chances(list(self._levels[j]), np.broadcast_to(shares, (len(completion), shape[j])))
 
     def simulate(self, draw: Draw, given: Given, rng: np.random.Generator) -> tuple[None, Columns]:
         cells = rng.choice(len(self._cells), len(self._kind), p=draw["probability"])

@@ -57,6 +57,12 @@ class Chances:
     levels: Sequence[Any]
     probabilities: Array
 
+    def over(self, levels: Sequence[Any] | Array) -> Array:
+        """Return the probabilities of these levels, among which are all of its own."""
+        found = np.zeros((len(self.probabilities), len(levels)))
+        found[:, [list(levels).index(level) for level in self.levels]] = self.probabilities
+        return found
+
 
 @dataclass(frozen=True)
 class Confined:

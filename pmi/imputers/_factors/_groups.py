@@ -9,7 +9,7 @@ import pandas as pd
 from pmi._errors import PmiError, listing
 from pmi._typing import Array
 from pmi.data._columns import level_codes
-from pmi.imputers._factors._factor import Columns, Evaluate, Factor, Watched
+from pmi.imputers._factors._factor import Chances, Columns, Evaluate, Factor, Watched
 from pmi.imputers._logic._relations import blanks
 from pmi.imputers._plan._formula_terms import as_array
 from pmi.imputers._plan._margins import as_objects
@@ -39,7 +39,7 @@ class Groups(Factor[PerGroup, PerGroup]):
             raise PmiError(f"{plan.column!r} chooses a row's model. Give every row its value.")
         codes = level_codes(table[plan.column], as_objects(plan.levels))
         self.models: list[JointModel] = []
-        self._rows: list[Array] = []
+        self.rows: list[Array] = []
         self._prefixes: list[str] = []
         self.watched = []
         for k in np.unique(codes):
@@ -50,7 +50,7 @@ class Groups(Factor[PerGroup, PerGroup]):
             except PmiError as error:
                 raise PmiError(f"W{place}: {error}") from error
             self.models.append(model)
-            self._rows.append(rows)
+            self.rows.append(rows)
             self._prefixes.append(f"group{k + 1}_")
             self.watched += [
                 Watched([f"{name} w{place}" for name in one.names], one.sources, one.rows)
@@ -75,14 +75,14 @@ class Groups(Factor[PerGroup, PerGroup]):
 
     def stays_missing(self) -> dict[Hashable, Array]:
         masks: dict[Hashable, Array] = {}
-        for rows, model in zip(self._rows, self.models, strict=True):
+        for rows, model in zip(self.rows, self.models, strict=True):
             for name, mask in model.stays_missing().items():
                 masks.setdefault(name, np.zeros(len(self._table), bool))[rows] = mask
         return masks
 
     def _by_row(self, parts: Sequence[Array]) -> Array:
         whole = np.empty(len(self._table))
-        for rows, part in zip(self._rows, parts, strict=True):
+        for rows, part in zip(self.rows, parts, strict=True):
             whole[rows] = part
         return whole
 
@@ -121,16 +121,28 @@ class Groups(Factor[PerGroup, PerGroup]):
             column = self._table[name]
             missing = column.isna().to_numpy()
             whole = blanks(len(column), as_array(column[:0]).dtype.kind == "f")
-            for rows, part in zip(self._rows, parts, strict=True):
+            for rows, part in zip(self.rows, parts, strict=True):
                 if name in part:
                     whole[rows[missing[rows]]] = part[name]
             cells[name] = whole[missing]
         return cells
 
+    def chances(
+        self, column: Hashable, draw: Draw, given: Given, completion: PerGroup
+    ) -> Chances | None:
+        """A group with no model of the column has no missing cell of it either."""
+        parts = zip(self.rows, self._draws(draw), completion, strict=True)
+        found = [(rows, model.chances(column, own, done)) for rows, (model, own), done in parts]
+        levels = list(dict.fromkeys(level for _, one in found if one for level in one.levels))
+        probabilities = np.zeros((len(self._table), len(levels)))
+        for rows, one in found:
+            probabilities[rows] = one.over(levels) if one else 0
+        return Chances(levels, probabilities) if levels else None
+
     def simulate(self, draw: Draw, given: Given, rng: np.random.Generator) -> tuple[Any, Columns]:
         parts = [model.simulate_columns(own, rng) for model, own in self._draws(draw)]
         columns: dict[Hashable, Array] = {}
-        for rows, (_, part) in zip(self._rows, parts, strict=True):
+        for rows, (_, part) in zip(self.rows, parts, strict=True):
             for name, values in part.items():
                 if name not in columns:
                     columns[name] = as_array(self._table[name]).copy()

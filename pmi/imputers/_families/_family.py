@@ -10,9 +10,8 @@ import pandas as pd
 
 from pmi._errors import PmiError, listing
 from pmi._typing import Array
-from pmi.data._columns import level_codes
 from pmi.imputers._plan._margins import as_objects
-from pmi.imputers._plan._predictors import Given, OfColumn
+from pmi.imputers._plan._predictors import Given, OfColumn, codes_of
 from pmi.imputers._protocol import Draw, Point
 
 
@@ -125,7 +124,7 @@ class OfLevels(Family, abc.ABC):
     levels: tuple[Any, ...]
 
     def working(self, given: Given) -> Array:
-        codes = level_codes(as_series(given, self.column), as_objects(self.levels))
+        codes = codes_of(given, self.column, self.levels)
         return np.where(codes < 0, np.nan, codes)
 
     def values(self, y: Array) -> dict[Hashable, Array]:

@@ -19,12 +19,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from pmi._errors import PmiError, counted
 from pmi._typing import Array
-from pmi.data._columns import as_floats, level_codes
+from pmi.data._columns import as_floats
 from pmi.imputers._families._exposure import (
     CAUSE,
     ENTRY,
@@ -43,7 +42,7 @@ from pmi.imputers._families._family import Family, as_series, check_possible
 from pmi.imputers._logic._rules import Rule
 from pmi.imputers._plan._formula_terms import as_array
 from pmi.imputers._plan._margins import as_objects
-from pmi.imputers._plan._predictors import Given
+from pmi.imputers._plan._predictors import Given, codes_of
 from pmi.imputers._plan._scales import Grid
 from pmi.imputers._protocol import Draw, Point
 
@@ -140,7 +139,7 @@ class Hazards(Family):
     def working(self, given: Given) -> Array:
         time = as_floats(as_series(given, self.column))
         check_possible(self.column, time, time < self.edges[0])
-        codes = level_codes(as_series(given, self.status), as_objects(self.levels))
+        codes = codes_of(given, self.status, self.levels)
         y = np.zeros((len(time), STRATUM + 1))
         y[:, ENTRY] = self.edges[0]
         return self._fill(y, time, np.where(codes < 0, np.nan, codes))
@@ -159,7 +158,7 @@ class Hazards(Family):
         y[:, STRATUM] = 0
         for rule, values in self.strata:
             found = rule.value({name: as_array(given[name]) for name in rule.sources})
-            codes = level_codes(pd.Series(found, name=rule.text), as_objects(values))
+            codes = codes_of({rule.text: found}, rule.text, values)
             y[:, STRATUM] = y[:, STRATUM] * len(values) + np.maximum(codes, 0)
         return y
 

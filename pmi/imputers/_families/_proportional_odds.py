@@ -58,19 +58,34 @@ class ProportionalOdds(OfLevels):
         return {"share": rng.dirichlet(1 + np.bincount(y.astype(int), minlength=len(self.levels)))}
 
     def update(self, y: Array, eta: Array, draw: Draw, rng: np.random.Generator) -> Point:
-        """A uniform prior on the shares is a logistic density on each threshold."""
-        levels, thresholds, weights = y.astype(int), _thresholds(draw), np.ones(len(y))
+        """Step in the first threshold and the logs of the gaps, which keeps them in order.
+
+        A uniform prior on the shares is a logistic density on each threshold.
+        """
+        levels, weights, thresholds = y.astype(int), np.ones(len(y)), _thresholds(draw)
+        gaps, is_gap = np.diff(thresholds), 1.0 * (np.arange(len(thresholds)) > 0)
+        sums = np.tri(len(thresholds))
+
+        def moved(step: Array) -> tuple[Array, Array]:
+            """Return the thresholds, and their slopes in the step."""
+            new_gaps = gaps * np.exp(step[1:])
+            return sums @ np.append(thresholds[0] + step[0], new_gaps), sums * np.append(
+                1, new_gaps
+            )
 
         def expand(step: Array) -> tuple[float, Array, Array]:
-            moved = thresholds + step
-            density, *rest = ordinal_terms(moved, levels, eta[0])
+            cuts, slopes = moved(step)
+            density, *rest = ordinal_terms(cuts, levels, eta[0])
             score, information = threshold_derivatives(levels, weights, *rest)
-            below, above = special.expit(moved), special.expit(-moved)
-            value = density.sum() + np.log(below * above).sum()
-            return value, score + above - below, information + np.diag(2 * below * above)
+            below, above = special.expit(cuts), special.expit(-cuts)
+            return (
+                density.sum() + np.log(below * above).sum() + is_gap @ step,
+                (score + above - below) @ slopes + is_gap,
+                slopes.T @ (information + np.diag(2 * below * above)) @ slopes + np.diag(is_gap),
+            )
 
-        moved = thresholds + metropolis_step(expand, len(thresholds), rng)
-        return {"share": np.diff(special.expit(moved), prepend=0, append=1)}
+        cuts = moved(metropolis_step(expand, len(thresholds), rng))[0]
+        return {"share": np.diff(special.expit(cuts), prepend=0, append=1)}
 
     def add_to_model(self, y: Any, eta: Any, prefix: str) -> Any:
         import pymc as pm

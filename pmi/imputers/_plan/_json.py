@@ -10,12 +10,12 @@ from pmi.data import _json_values
 from pmi.data._provenance import Declared
 from pmi.imputers._families import FAMILIES
 from pmi.imputers._logic import _logic, _relations, _rules
-from pmi.imputers._plan import _margins, _plan, _predictors, _scales
+from pmi.imputers._plan import _events, _margins, _plan, _predictors, _scales
 from pmi.imputers._plan._formula_terms import FormulaTerms
 
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
-    for module in (_logic, _margins, _plan, _predictors, _relations, _rules, _scales)
+    for module in (_events, _logic, _margins, _plan, _predictors, _relations, _rules, _scales)
     for kind in (*vars(module).values(), *FAMILIES.values(), Declared, FormulaTerms)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind)
 }

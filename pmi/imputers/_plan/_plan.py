@@ -4,7 +4,7 @@ Every field is part of the store's format: a saved posterior means what its plan
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from pmi.data._provenance import Declared
 from pmi.imputers._families import Family
 from pmi.imputers._logic._logic import Logic
+from pmi.imputers._plan._events import Trial
 from pmi.imputers._plan._formula_terms import FormulaTerms
 from pmi.imputers._plan._margins import Margin, Nominal, Numeric
 from pmi.imputers._plan._predictors import Predictor
@@ -168,8 +169,24 @@ class GroupsPlan:
     plans: tuple["Plan", ...]
 
 
+@dataclass(frozen=True, kw_only=True)
+class ReferencePlan:
+    trial: Trial
+    covariates: tuple[Hashable, ...]
+    """The incomplete ones, which count as visits before any event."""
+
+    fit: NormalPlan | GroupsPlan
+    """Of the covariates and then the visits, for all arms or for each."""
+
+
 type FactorPlan = (
-    LatentPlan | TwoLevelPlan | OutcomePlan | NormalPlan | CategoricalPlan | GroupsPlan
+    ReferencePlan
+    | LatentPlan
+    | TwoLevelPlan
+    | OutcomePlan
+    | NormalPlan
+    | CategoricalPlan
+    | GroupsPlan
 )
 
 
@@ -203,12 +220,28 @@ def columns_of(factor: FactorPlan) -> Iterator[Hashable]:
             yield from columns_of(factor.rows) if factor.rows else ()
         case OutcomePlan():
             yield from factor.family.columns
+        case ReferencePlan():
+            yield from (*factor.covariates, *factor.trial.visits)
         case CategoricalPlan():
             yield from factor.columns
 
 
 def drawn_columns(plan: Plan) -> list[Hashable]:
     return [name for factor in plan.factors for name in columns_of(factor)]
+
+
+def bookkeeping_columns(plan: Plan) -> list[Hashable]:
+    """Return the columns whose missing cells have a meaning, and stay missing."""
+    trials = [factor.trial for factor in plan.factors if isinstance(factor, ReferencePlan)]
+    return [name for trial in trials for name in trial.bookkeeping]
+
+
+def at_random(plan: Plan) -> Plan:
+    """Return the plan whose missing cells follow the model that was fitted."""
+    match plan.factors:
+        case [ReferencePlan() as one]:
+            return replace(plan, factors=(replace(one, trial=replace(one.trial, at_random=True)),))
+    return plan
 
 
 def movable_columns(plan: Plan) -> list[Hashable]:

@@ -1,5 +1,6 @@
 """How columns that a factor conditions on become the columns of its design matrix."""
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
@@ -21,6 +22,17 @@ WINSORISED = 3.0
 
 def _floats(column: pd.Series | Array) -> Array:
     return as_floats(column) if isinstance(column, pd.Series) else column.astype(float)
+
+
+def codes_of(given: Given, name: Hashable, levels: tuple[Any, ...]) -> Array:
+    """As `level_codes`, but quick on the complete arrays that a sweep passes on."""
+    values = given[name]
+    if isinstance(values, np.ndarray):
+        positions = {level: k for k, level in enumerate(levels)}
+        codes = np.fromiter(map(positions.get, values.tolist(), itertools.repeat(-1)), int)
+        if (codes >= 0).all():
+            return codes
+    return level_codes(pd.Series(values, name=name), as_objects(levels))
 
 
 class Predictor(Protocol):
@@ -87,8 +99,7 @@ class Indicators(OfColumn):
         return [f"{self.column}[{level}]" for level in self.levels[1:]]
 
     def matrix(self, given: Given) -> Array:
-        column = pd.Series(given[self.column], name=self.column)
-        codes = level_codes(column, as_objects(self.levels))
+        codes = codes_of(given, self.column, self.levels)
         return (codes[:, None] == np.arange(1, len(self.levels))) - np.array(self.shares)
 
 

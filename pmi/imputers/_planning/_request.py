@@ -44,6 +44,9 @@ class Request:
     slopes: Slopes = ()
     analyses: Sequence[Analysed] = ()
     by: Hashable = None
+    shifted: Sequence[Hashable] = ()
+    """The columns that `delta` names."""
+
     or_simpler: bool = False
     """Whether a table that the categorical or the normal model suits gets that one."""
 
@@ -63,7 +66,7 @@ class Request:
         slopes = self.slopes.values() if isinstance(self.slopes, Mapping) else ()
         varying = [*self.slopes, *(name for names in slopes for name in names)]
         linked = [*self.predictors, *(name for names in self.predictors.values() for name in names)]
-        return [*self.listed, *self.transform, *self.bounds, *varying, *linked]
+        return [*self.listed, *self.transform, *self.bounds, *varying, *linked, *self.shifted]
 
     def analysed_columns(self, table: pd.DataFrame) -> list[Hashable]:
         labels = {str(label): label for label in table}

@@ -123,7 +123,7 @@ def plan_groups(table: pd.DataFrame, logic: Logic, request: Request, planner: Pl
         plans = []
         for k, place in enumerate(places):
             rows = codes == k
-            with _naming(place):
+            with naming(place):
                 plans.append(plan_with_logic(table[rows], logic, request.in_rows(rows), planner))
         return plans
 
@@ -161,7 +161,7 @@ def plan_groups(table: pd.DataFrame, logic: Logic, request: Request, planner: Pl
 
 
 @contextlib.contextmanager
-def _naming(place: str) -> Iterator[None]:
+def naming(place: str) -> Iterator[None]:
     """Say in which group an error or a warning arose."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PmiWarning)

@@ -90,6 +90,12 @@ class CollapsedNormal(Factor[State, list[Array]]):
         corr.T[self._pairs] = draw.get("corr", 0.0)  # The factorisation reads this triangle only.
         return State(coef, np.linalg.cholesky(corr) * (draw["sd"] / self._spread)[:, None])
 
+    def moments(self, draw: Draw) -> tuple[Array, Array]:
+        """Return each row's means, and their covariance, in the table's units."""
+        state = self.state_at(draw, {})
+        root = state.root * self._spread[:, None]
+        return self._rows.x @ state.coef * self._spread + self._centre, root @ root.T
+
     def complete(self, state: State, rng: np.random.Generator) -> list[Array]:
         noise = rng.standard_normal(self._rows.missing_cells)
         return self._rows.cells(state.coef, _precision(state), noise)

@@ -1,0 +1,1 @@
+"""Imputations that depart from missing at random by a stated shift."""
