@@ -10,6 +10,7 @@ from pmi.analyses._protocol import Derivatives, Fit
 _ITERATIONS = 200
 # Twice the log-likelihood still to gain: the estimates are within 1e-7 standard errors.
 _DECREMENT = 1e-14
+_ROUGH_DECREMENT = 1e-9
 _FLAT = 1e-13
 
 
@@ -40,7 +41,7 @@ def maximise(evaluate: Callable[[Array], Derivatives], start: Array, error: floa
         covariance = axes / np.abs(curvatures) @ axes.T
         step = covariance @ here.score
         decrement = float(step @ here.score)
-        if decrement < _DECREMENT:
+        if decrement < (_ROUGH_DECREMENT if error else _DECREMENT):
             # Under separation the gain vanishes but the steps do not.
             if (np.abs(step) > 1e-3 * (1 + np.abs(position))).any() or (curvatures < 0).any():
                 break

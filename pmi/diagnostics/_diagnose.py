@@ -146,7 +146,8 @@ class _Run:
                 contents, model, self._redraws()
             )
             checks["variance"] = self._variances
-            if not self._has_replicates():
+            declared = contents.provenance.declared
+            if not self._has_replicates() and not (declared and declared.departing):
                 checks["imputed rows"] = lambda: imputed_against_complete(contents, model)
         checks |= {
             "convergence": lambda: _properness.convergence(contents),

@@ -18,8 +18,9 @@ from pmi.imputers._plan._predictors import Given
 if TYPE_CHECKING:
     from pmi.imputers._joint_model import JointModel, PerFactor
 
-# A proposal's correlation with the present latents is one of these, with one try and with more.
-_CORRELATIONS = np.array([0.0, 0.0, 0.8, 0.98]), np.array([0.0] * 10 + [0.8, 0.98])
+# A proposal's correlation with the present latents is one of these.
+_CORRELATIONS = np.array([0.0] * 10 + [0.8, 0.98])
+_STEPS_IF_CLUSTERED = 2
 # The proposals number about twice the rows, which keeps their cost near that of the other steps.
 _TRIES, _LEAST_ROWS = (2, 8), 900
 _LARGEST_LOG_WEIGHT = 300.0
@@ -28,11 +29,12 @@ _LARGEST_LOG_WEIGHT = 300.0
 class HeldCells:
     """Those of factor k. `copies` is the model of the rows that have any, once for each try.
 
-    Clustered rows depend on one another, so they get a single try, in the `model` itself.
+    Clustered rows depend on one another, so they take several steps of one try, in the `model`.
     """
 
     def __init__(self, model: "JointModel", k: int, lacking: Array) -> None:
         self._model, self._k = model, k
+        self._steps = model.factors[k].proposes
         if model.declared.cluster is None:
             self._rows = np.flatnonzero(lacking)
             self._tries = int(
@@ -42,13 +44,14 @@ class HeldCells:
             self._copies = model.for_rows(model.table.iloc[self._copied])
         else:
             self._rows, self._tries, self._copies = np.arange(len(lacking)), 1, model
+            self._steps *= _STEPS_IF_CLUSTERED
 
     def move(self, states: "PerFactor", rng: np.random.Generator) -> None:
         model, rows, shape = self._model, self._rows, (self._tries, len(self._rows))
-        for of_clusters in model.factors[self._k].proposes:
+        for of_clusters in self._steps:
             units = model.units if of_clusters else np.arange(len(rows))
-            options = _CORRELATIONS[self._tries > 1]
-            correlations = options[(len(options) * rng.random(units.max() + 1)).astype(int)]
+            chosen = len(_CORRELATIONS) * rng.random(units.max() + 1)
+            correlations = _CORRELATIONS[chosen.astype(int)]
             moved, log_weights = self._proposals(states, correlations, of_clusters, rng)
             if of_clusters:
                 log_weights = np.bincount(units, log_weights)

@@ -43,7 +43,7 @@ type PerFactor = list[Any]
 
 # Metropolis steps settle more slowly than exact draws: from scratch, and from a near draw's cells.
 # Clustered rows get fewer proposals in a sweep.
-_METROPOLIS_SETTLING = {False: (80, 6), True: (150, 15)}
+_METROPOLIS_SETTLING = {False: (80, 6), True: (120, 10)}
 _IMPORTANCE_DRAWS = 100
 _PROPOSALS = 10
 # Without constraints, and with them, when a sweep costs far more.

@@ -1,6 +1,8 @@
 """The logistic mixed model with one grouping factor, by maximum likelihood."""
 
 import collections
+import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from pmi._errors import PmiError, listing
+from pmi._errors import PmiError, listing, warn
 from pmi._typing import Array
 from pmi.analyses._families import Binomial
 from pmi.analyses._formulas._design import Design
@@ -21,6 +23,9 @@ from pmi.analyses._row_likelihood import total
 
 # The nodes move with the parameters, so a step toward a score of 0 may lose a little likelihood.
 _QUADRATURE_ERROR = 0.02
+_MOST_EVALUATIONS = 100
+# A grid serves if it errs by less than this, in standard errors and in the log likelihood.
+_TOLERATED, _NOTABLE, _GRIDS = 0.05, 0.2, 3
 # A search starts from no smaller standard deviation, since at 0 it would stay there.
 _LEAST_START = 0.1
 # A standard deviation below this is zero.
@@ -42,11 +47,11 @@ class LogisticMixed(WithEffects):
             )
         self.notes = (
             *self._family.notes,
-            f"Coefficients are log odds ratios within a cluster. Maximum likelihood, by adaptive "
-            f"quadrature on {POINTS[size] ** size} nodes.",
+            "Coefficients are log odds ratios within a cluster, by adaptive quadrature.",
             *self.notes,
         )
         self._tables: dict[int, Table] = {}
+        self._fineness = 0
 
     def _with_design(self, design: Design) -> "LogisticMixed":
         return LogisticMixed(design, self._terms, self._codes, components=False)
@@ -59,7 +64,9 @@ class LogisticMixed(WithEffects):
             if i not in self._tables:
                 rows = self.design.table(i)
                 self._tables[i] = Table(rows, self.effects.z(rows), self._codes, self._family)
-            posterior = Posterior(self._tables[i], coefficients, root, self.effects.patterns)
+            posterior = Posterior(
+                self._tables[i], coefficients, root, self.effects.patterns, self._fineness
+            )
             yield count / counts.total(), posterior
 
     def _root(self, parameters: Array, least: float = 0.0) -> Array:
@@ -86,9 +93,11 @@ class LogisticMixed(WithEffects):
         return np.asarray(information)
 
     def _climb(self, start: Array, stack: Stack) -> Fit:
-        p = self.coefficients
+        p, evaluations = self.coefficients, itertools.count()
 
         def evaluate(point: Array) -> Derivatives:
+            if next(evaluations) > _MOST_EVALUATIONS:
+                raise NoMaximum(point)
             posteriors = self._posteriors(point[:p], self.effects.matrix(point[p:]), stack)
             return total((share, one.in_root()) for share, one in posteriors)
 
@@ -104,6 +113,33 @@ class LogisticMixed(WithEffects):
         return Fit(estimates, covariance, fit.log_likelihood)
 
     def _maximise(self, stack: Stack) -> Fit:
+        """The first fit takes the coarsest grid that the next one bears out. The rest keep it."""
+        if self._fits:
+            return self._search(stack)
+        for self._fineness in range(_GRIDS - 1):  # noqa: B020
+            with contextlib.suppress(FitFailure):
+                if max(self._errors(fit := self._search(stack), stack, 1)) < _TOLERATED:
+                    return fit
+        self._fineness = _GRIDS - 1
+        if (error := self._errors(fit := self._search(stack), stack, -1)[0]) > _NOTABLE:
+            warn(
+                f"The quadrature of {self.label} is rough: a coarser grid moves a coefficient by "
+                f"{error:.1f} standard errors. Its variances are very large, so use fewer effects."
+            )
+        return fit
+
+    def _errors(self, fit: Fit, stack: Stack, finer: int) -> tuple[float, float]:
+        """How far another grid moves the coefficients, in standard errors, and the likelihood."""
+        self._fineness += finer
+        other = self.derivatives(fit.estimates, stack)
+        self._fineness -= finer
+        p, is_inside = self.coefficients, self._jacobian(self._root(fit.estimates)) is not None
+        free = slice(None if is_inside else p)
+        step = fit.covariance[:p, free] @ other.score[free]
+        shift = np.sqrt(step @ np.linalg.solve(fit.covariance[:p, :p], step))
+        return float(shift), abs(other.value - fit.log_likelihood)
+
+    def _search(self, stack: Stack) -> Fit:
         rows, size = self.design.table(stack[0]), self.effects.patterns.shape[1]
         guess = rows.x.T @ (self._family.first_guess(rows.y) - rows.offset) / self.n
         fresh = np.append(guess, self.effects.entries(np.eye(size) / size))

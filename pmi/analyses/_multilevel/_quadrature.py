@@ -18,15 +18,15 @@ from pmi.analyses._families import Binomial
 from pmi.analyses._formulas._design import Rows
 from pmi.analyses._protocol import Derivatives
 
-# The nodes along each axis, by the number of effects.
-POINTS = {1: 25, 2: 9, 3: 5, 4: 4}
+# The nodes along each axis of a coarse grid and of finer ones, by the number of effects.
+POINTS = {1: (15, 41, 101), 2: (7, 17, 35), 3: (5, 8, 12), 4: (3, 5, 7)}
 _NEWTON_STEPS, _SETTLED = 100, 1e-9
 
 
 @functools.cache
-def _grid(size: int) -> tuple[Array, Array]:
+def _grid(size: int, fineness: int) -> tuple[Array, Array]:
     """Return the nodes, and the logs of their weights over the standard normal's kernel."""
-    points, weights = hermite_e.hermegauss(POINTS[size])
+    points, weights = hermite_e.hermegauss(POINTS[size][fineness])
     chosen = np.array(list(itertools.product(range(len(points)), repeat=size)))
     logs = np.log(weights / weights.sum()) + points**2 / 2
     return points[chosen], logs[chosen].sum(axis=1)
@@ -71,9 +71,11 @@ class Table:
 class Posterior:
     """That of each cluster's u, on its nodes. `patterns` give the free entries of S and of G."""
 
-    def __init__(self, table: Table, coefficients: Array, root: Array, patterns: Array) -> None:
+    def __init__(
+        self, table: Table, coefficients: Array, root: Array, patterns: Array, fineness: int
+    ) -> None:
         self._table, self._patterns = table, patterns
-        rows, codes, (grid, log_weights) = table.rows, table.codes, _grid(len(root))
+        rows, codes, (grid, log_weights) = table.rows, table.codes, _grid(len(root), fineness)
         fixed, loadings = rows.x @ coefficients + rows.offset, table.z @ root
         modes, precision = table.modes(fixed, loadings)
         scales = np.linalg.inv(np.linalg.cholesky(precision))

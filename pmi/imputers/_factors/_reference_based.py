@@ -16,7 +16,7 @@ Copy has R, and the other two have A. A gap before t is missing at random.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -61,7 +61,13 @@ def _drawn(y: Array, wanted: Array, moments: Moments, rng: np.random.Generator) 
     return means[:, wanted] + (y - means)[:, seen] @ slopes + noise
 
 
-class ReferenceBasedVisits(Factor[Any, Array]):
+class State(NamedTuple):
+    fit: Any
+    parameters: Point
+    """Those of every arm, though new rows may lack one."""
+
+
+class ReferenceBasedVisits(Factor[State, Array]):
     """A completion holds the visits, after any incomplete covariates, in the table's units."""
 
     def __init__(
@@ -84,20 +90,24 @@ class ReferenceBasedVisits(Factor[Any, Array]):
             as_if[plan.trial.arm] = pd.Series([level] * len(table), table.index)
             self._arms.append(CollapsedNormal(own, as_if))
 
-    def start(self, given: Given, rng: np.random.Generator) -> Any:
-        return self._fit.start(given, rng)
+    def start(self, given: Given, rng: np.random.Generator) -> State:
+        fit = self._fit.start(given, rng)
+        return State(fit, self._fit.parameters(fit))
 
-    def state_at(self, draw: Draw, given: Given, near: object) -> Any:
-        return self._fit.state_at(draw, given, None)
+    def state_at(self, draw: Draw, given: Given, near: object) -> State:
+        return State(self._fit.state_at(draw, given, None), dict(draw))
 
-    def update(self, state: Any, rng: np.random.Generator, *, parameters: bool) -> Any:
-        return self._fit.update(state, rng, parameters=parameters)
+    def update(self, state: State, rng: np.random.Generator, *, parameters: bool) -> State:
+        if not parameters:
+            return state
+        fit = self._fit.update(state.fit, rng, parameters=True)
+        return State(fit, self._fit.parameters(fit))
 
-    def parameters(self, state: Any) -> Point:
-        return self._fit.parameters(state)
+    def parameters(self, state: State) -> Point:
+        return state.parameters
 
-    def completed(self, state: Any, rng: np.random.Generator) -> list[Array]:
-        return self._fit.completed(state, rng)
+    def completed(self, state: State, rng: np.random.Generator) -> list[Array]:
+        return self._fit.completed(state.fit, rng)
 
     def log_likelihood(self, draw: Draw, given: Given) -> Array:
         return self._fit.log_likelihood(draw, given)
@@ -128,8 +138,8 @@ class ReferenceBasedVisits(Factor[Any, Array]):
             y[rows] = part
         return y
 
-    def complete(self, state: Any, rng: np.random.Generator) -> Array:
-        return self._filled(self._y, self.parameters(state), rng)
+    def complete(self, state: State, rng: np.random.Generator) -> Array:
+        return self._filled(self._y, state.parameters, rng)
 
     def cells(self, completion: Array) -> Columns:
         missing = np.isnan(self._y)
