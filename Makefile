@@ -2,7 +2,7 @@ BIN := .venv/bin
 # Simulations and tests run in several processes, which should not each start BLAS threads.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 STUDIES ?= $(basename $(notdir $(wildcard studies/[a-z]*.py)))
-BENCH ?= real_tables imputing testing mixing scale startup diagnose
+BENCH ?= real_tables imputing survival testing mixing scale startup diagnose
 
 .PHONY: demo test lint notebooks studies bench check-install check-lowest
 

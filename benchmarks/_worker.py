@@ -48,6 +48,23 @@ def impute(given: str, formula: str, convergence: str = "imputations", cores: st
     return read, work, answer
 
 
+def compatible(given: str, formula: str) -> Task:
+    def answer(imp: pmi.Imputations) -> dict[str, Any]:
+        pairs = (pmi.Imputations.from_frames([completed] * 2) for completed in imp)
+        fits = [pmi.pool(pair, formula).summary() for pair in pairs]
+        return {
+            "terms": list(fits[0].index),
+            "estimates": [fit.estimate.tolist() for fit in fits],
+            "errors": [fit.std_error.tolist() for fit in fits],
+            "convergence": imp.provenance["convergence"],
+        }
+
+    def work(table: pd.DataFrame) -> pmi.Imputations:
+        return pmi.impute(table, analysis=formula, m=M, rng=1, cores=1, progress=False)
+
+    return lambda: pd.read_csv(given), work, answer
+
+
 def test(given: str, full: str, null: str, family: str, method: str) -> Task:
     def work(imp: pmi.Imputations) -> Any:
         return pmi.nested_test(imp, full, null, family=family, method=method)
@@ -81,7 +98,8 @@ def _statistics(found: Any) -> dict[str, float]:
 
 
 def main(task: str, given: str, found: str, *arguments: str) -> None:
-    read, work, answer = {"impute": impute, "test": test, "stack": stack}[task](given, *arguments)
+    tasks = {"impute": impute, "compatible": compatible, "test": test, "stack": stack}
+    read, work, answer = tasks[task](given, *arguments)
 
     def timed() -> tuple[float, Any]:
         fresh, start = read(), time.perf_counter()

@@ -55,6 +55,27 @@ steps <- switch(task,
     },
     answer = identity
   ),
+  # `more` is the Cox model. A column of two values gets a logistic model, and any other a normal one.
+  "smcfcs" = list(
+    package = "smcfcs",
+    read = function() {
+      library(survival)
+      read.csv(given)
+    },
+    work = function(data) {
+      method <- ifelse(sapply(data, function(column) length(unique(na.omit(column)))) == 2, "logreg", "norm")
+      method[!sapply(data, anyNA)] <- ""
+      suppressWarnings(smcfcs::smcfcs(data, "coxph", more[1], method, m = m))
+    },
+    answer = function(imp) {
+      fits <- lapply(imp$impDatasets, function(table) coef(summary(coxph(as.formula(more[1]), table))))
+      list(
+        terms = sub("I(x^2)", "I(x ** 2)", rownames(fits[[1]]), fixed = TRUE),
+        estimates = lapply(fits, function(fit) fit[, "coef"]),
+        errors = lapply(fits, function(fit) fit[, "se(coef)"])
+      )
+    }
+  ),
   "Amelia" = list(
     package = "Amelia", read = read_table,
     work = function(data) Amelia::amelia(data, m = m, p2s = 0),

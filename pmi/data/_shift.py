@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmi._errors import PmiError, listing
+from pmi._errors import PmiError, listing, warn
 from pmi._typing import Array
 from pmi.data._cells import Cells
 from pmi.data._columns import as_floats, as_mask, check_columns, is_numeric
@@ -22,6 +22,16 @@ def check_nothing_derived(contents: Contents, shifted: Collection[Hashable]) -> 
             f"{listing(stale)} was derived by assign, and would not follow the shift. "
             "Shift first, then assign."
         )
+
+
+def left_behind(contents: Contents, column: Hashable, chosen: Array) -> list[Hashable]:
+    """Return the columns that the imputer's logic may tie to some shifted cells."""
+    declared, cells = contents.provenance.declared, contents.cells
+    if declared is None or str(column) not in declared.tied:
+        return []
+    rows = cells[column].rows[chosen[cells[column].rows]]
+    tied = [name for name in cells if name != column and str(name) in declared.tied]
+    return [name for name in tied if np.isin(rows, cells[name].rows).any()]
 
 
 def chosen_rows(table: pd.DataFrame, where: Callable[[pd.DataFrame], Any] | None) -> Array:
@@ -54,6 +64,11 @@ def shifted(
         moved = chosen[cells[name].rows]
         if not moved.any():
             raise PmiError(f"where picks no imputed cell of {name!r}. Check the condition.")
+        if stale := [other for other in left_behind(contents, name, chosen) if other not in deltas]:
+            warn(
+                f"The table's logic ties {name!r} to {listing(stale)}, which does not follow this "
+                "shift. Give pmi.impute delta= to keep the relation."
+            )
         cells[name] = with_shifted_numbers(cells[name], float(delta) * moved, contents.m)
         notes.append(
             f"Delta adjustment: {int(moved.sum()):,} cells of {name!r} moved by {delta:g}."

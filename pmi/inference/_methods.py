@@ -14,10 +14,14 @@ from pmi.inference import _f_tests
 from pmi.inference._evidence import Evidence
 from pmi.inference._smi import satorra_bentler, smi, smi_on_mean_covariance
 from pmi.inference._test_result import TestResult, result_of
+from pmi.rules import _rubin, _spectrum
 from pmi.rules._tails import f_tail
 
 # Complete-data df below which SMI's large-sample law is worse than D1; see docs/tests.md.
 _SMALL_SAMPLE = 150
+# If imputing inflates one direction's variance so many times more than another's, both D1's
+# small-sample df and the stacked likelihood ratio's r make a test conservative.
+_UNEQUAL = 2.0
 
 MEDIAN_P_NOTE = (
     "Median p-value: a heuristic with no guarantee of its size. When much is missing it can "
@@ -39,10 +43,19 @@ class Options(TypedDict, total=False):
     rng: Seed
 
 
+def _has_unequal_odds(evidence: Evidence) -> bool:
+    if not evidence.varies or evidence.moments is None:
+        return False
+    inflation = 1 + _spectrum.shrunk(_rubin.odds(evidence.moments), evidence.m)
+    return bool(inflation.max() > _UNEQUAL * inflation.min())
+
+
 def _auto(evidence: Evidence, *, dfcom: float | None = None) -> TestResult:
     small = evidence.dfcom < _SMALL_SAMPLE or not evidence.varies
     single_wald = evidence.wald_only and evidence.k == 1
-    if dfcom is not None or single_wald or (small and evidence.moments is not None):
+    if dfcom is None and _has_unequal_odds(evidence):
+        result = smi_on_mean_covariance(evidence, evidence.dfcom)
+    elif dfcom is not None or single_wald or (small and evidence.moments is not None):
         # For one parameter, these df make it the t test that `pool` reports.
         result = _f_tests.d1(evidence, df="barnard-rubin" if evidence.k == 1 else None, dfcom=dfcom)
     else:

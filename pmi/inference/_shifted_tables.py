@@ -1,6 +1,7 @@
 """Imputations with one column shifted, again and again, for a tipping point."""
 
 import dataclasses
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -8,20 +9,63 @@ import numpy as np
 from pmi._errors import PmiError, listing
 from pmi._random import resolve_seed
 from pmi._typing import Array, Seed
+from pmi.analyses._protocol import BoundAnalysis
 from pmi.data._cells import Cells
 from pmi.data._columns import as_floats, is_numeric, observed_levels
 from pmi.data._contents import Contents
 from pmi.data._imputations import Imputations
-from pmi.data._shift import check_nothing_derived, with_shifted_numbers
+from pmi.data._shift import check_nothing_derived, left_behind, with_shifted_numbers
+
+_OF_LEVELS = ("binomial", "logistic mixed", "multinomial", "ordinal")
+
+
+def _reads_as_levels(model: BoundAnalysis | None, name: str) -> bool:
+    """Whether the analysis takes each value of a column of numbers for a level."""
+    column, family = rf"`?{re.escape(name)}`?", getattr(model, "family", "")
+    for part in (model and model.parts()) or ():
+        is_outcome = part.role == "response" and family in _OF_LEVELS
+        if re.search(rf"\b(C|factor)\(\s*{column}\s*[,)]", part.text) or (
+            is_outcome and re.fullmatch(column, part.text)
+        ):
+            return True
+    return False
+
+
+def _caution(
+    contents: Contents, column: Hashable, chosen: Array, model: BoundAnalysis | None
+) -> str:
+    """Say why the shifts would miss the analysis, if they would."""
+    if model is None or (parts := model.parts()) is None:
+        return ""
+    read = {name for part in parts for name in part.columns}
+    if str(column) not in read:
+        return (
+            f"The analysis does not read {column!r}, so no shift of it can change the result. Shift "
+            "a column that it reads, or give pmi.impute delta=, which the other columns follow."
+        )
+    if stale := [name for name in left_behind(contents, column, chosen) if str(name) in read]:
+        return (
+            f"The analysis also reads {listing(stale)}, which the table's logic ties to {column!r} "
+            "but which does not follow its shift. Write that relation in the formula."
+        )
+    return ""
 
 
 class Shifter:
     """It moves the imputed cells in the `chosen` rows.
 
     `usual` are the deltas to try by default, and a root is found to `precision` of a step in them.
+    `caution` is empty unless the shifts would miss the analysis.
     """
 
-    def __init__(self, contents: Contents, column: Hashable, chosen: Array, rng: Seed) -> None:
+    def __init__(
+        self,
+        contents: Contents,
+        column: Hashable,
+        chosen: Array,
+        model: BoundAnalysis | None,
+        rng: Seed,
+    ) -> None:
         self._contents, self._column, self._chosen = contents, column, chosen
         check_nothing_derived(contents, [column])
         if column not in contents.cells:
@@ -30,10 +74,8 @@ class Shifter:
         if not chosen[cells.rows].any():
             raise PmiError(f"where picks no imputed cell of {column!r}. Check the condition.")
         levels = observed_levels(observed)
-        # Two numbers are levels, unless the imputations lie between them.
-        self._has_levels = not is_numeric(observed) or (
-            len(levels) == 2 and bool(cells.values.isin(levels).all())
-        )
+        self._has_levels = not is_numeric(observed) or _reads_as_levels(model, str(column))
+        self.caution = _caution(contents, column, chosen, model)
         self.usual, self.precision = np.linspace(-2, 2, 9), 1e-6
         base = (
             "leaves the imputations as they are"

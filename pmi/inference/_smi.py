@@ -71,7 +71,7 @@ def smi(
     return result_of(evidence, "smi", value, df2, pvalue, riv, notes, odds)
 
 
-def smi_on_mean_covariance(evidence: Evidence) -> TestResult:
+def smi_on_mean_covariance(evidence: Evidence, dfcom: float = math.inf) -> TestResult:
     """SMI for Wald statistics that all use Ū: that is, D1's statistic against the limit law.
 
     With each stack's own covariance, a large effect would inflate r and cost power.
@@ -83,7 +83,11 @@ def smi_on_mean_covariance(evidence: Evidence) -> TestResult:
     riv = _rubin.finite_m_factor(m) * float(odds.mean())
     value = _combine.wald_within(pooled, riv)
     note = f"SMI: Wald test on the mean covariance, shrunk spectrum. {_LAW}"
-    pvalue, df2 = _references.limit_tail(value, odds, m), _references.nearest_df(odds, m)
+    df, df2 = math.inf, _references.nearest_df(odds, m)
+    if math.isfinite(dfcom):
+        df = _df.observed(dfcom)
+        df2, note = 1 / (1 / df + 1 / df2), f"{note} It allows for {dfcom:g} complete-data df."
+    pvalue = _references.limit_tail(value, odds, m, df)
     return result_of(evidence, "smi", value, df2, pvalue, riv, [note], odds)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pmi._errors import PmiError, listing
+from pmi._errors import PmiError, listing, warn
 from pmi._results import Table
 from pmi._typing import Array, Seed
 from pmi.analyses._protocol import Analysis
@@ -18,6 +18,7 @@ from pmi.data._columns import check_columns, level_codes, observed_levels
 from pmi.data._contents import Contents
 from pmi.data._imputations import Imputations, contents_of
 from pmi.data._shift import chosen_rows
+from pmi.inference._binding import bind
 from pmi.inference._pool import number_array, pool
 from pmi.inference._shifted_tables import Shifter
 
@@ -93,8 +94,9 @@ def tipping_point(
     term
         A term of the analysis, or a contrast.
     column
-        The column to shift. A number moves in its own units. A column of two levels, or of ordered
-        ones, moves toward the later levels on the probit scale, which needs pmi's own imputations.
+        The column to shift. A number moves in its own units. A column of two or of ordered levels,
+        or one that the analysis reads as levels, moves toward the later ones on the probit scale.
+        That needs pmi's own imputations.
     deltas
         The shifts. The default is nine steps from −2 to 2 standard deviations of the observed
         values. With `arm`, they serve both arms, or are a dict that gives those of each of two.
@@ -128,7 +130,12 @@ def tipping_point(
     check_columns([column], contents.table.columns, "column")
     chosen = chosen_rows(contents.table, where)
     axes = _axes(contents, arm, deltas)
-    shifter = Shifter(contents, column, chosen & np.any([rows for _, rows, _ in axes], axis=0), rng)
+    chosen = chosen & np.any([rows for _, rows, _ in axes], axis=0)
+    is_own = isinstance(analysis, str | Analysis)
+    model = bind(imputations, analysis, family, weights, cov="model") if is_own else None
+    shifter = Shifter(contents, column, chosen, model, rng)
+    if shifter.caution:
+        warn(shifter.caution)
     grids = [
         np.unique(np.append(shifter.usual if own is None else number_array("deltas", own), 0.0))
         for _, _, own in axes
@@ -156,7 +163,7 @@ def tipping_point(
     return TippingPoint(
         title=f"Sensitivity of {term} to a shift in the imputed {column}{layout}",
         m=imputations.m,
-        notes=(_conclusion(tips, names, level), shifter.note),
+        notes=(shifter.caution or _conclusion(tips, names, level), shifter.note),
         term=term,
         level=level,
         _table=table,

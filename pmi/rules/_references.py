@@ -10,19 +10,29 @@ from pmi.rules._spectrum import variance_of_odds
 from pmi.rules._tails import SMALLEST_PVALUE, f_tail
 from pmi.rules._weighted_chi2 import log_tail
 
+_NEGLIGIBLE = 1e-8
 
-def limit_tail(statistic: float, odds: Array, m: int) -> float:
+
+def limit_tail(statistic: float, odds: Array, m: int, df: float = math.inf) -> float:
     """P(D ≥ statistic) under the limit law (1.8), without simulation.
 
     D ≥ d exactly when Σ(1 + c r_j) G_j − d c Σ r_j H_j ≥ k d, with G ~ χ²(1) and
     H ~ χ²(m − 1)/(m − 1).
+
+    If the variances themselves have finite `df`, each term of the denominator k + c Σ r_j H_j takes
+    its share of their noise. That is this project's own, and gives an F if nothing is missing.
     """
     if statistic <= 0:
         return 1.0
     k, rivs = len(odds), finite_m_factor(m) * odds
-    weights = np.concatenate([1 + rivs, -statistic * rivs / (m - 1)])
-    dfs = np.repeat([1.0, m - 1.0], k)
-    return max(math.exp(log_tail(k * statistic, weights, dfs)), SMALLEST_PVALUE)
+    terms, own_dfs, threshold = rivs, np.full(k, m - 1.0), k * statistic
+    if math.isfinite(df):
+        terms, threshold = np.append(rivs[rivs > _NEGLIGIBLE], k), 0.0
+        own_dfs = 1 / (np.append(1 / own_dfs[: len(terms) - 1], 0) + terms.sum() / (terms * df))
+    weights = np.concatenate([1 + rivs, -statistic * terms / own_dfs])
+    return max(
+        math.exp(log_tail(threshold, weights, np.append(np.ones(k), own_dfs))), SMALLEST_PVALUE
+    )
 
 
 def nearest_df(odds: Array, m: int) -> float:

@@ -157,8 +157,8 @@ def test_bins_whose_cut_points_follow_the_imputations_are_refused(imp):
     assert len(pmi.pool(imp.assign(q=lambda d: pd.cut(d.x, [-9, 0, 9])), "y ~ q").terms) == 2
 
 
-@pytest.mark.parametrize("family", ["binomial", "poisson", "ordinal"])
-def test_random_terms_need_a_linear_model(imp, family):
+@pytest.mark.parametrize("family", ["poisson", "ordinal"])
+def test_random_terms_need_a_linear_or_a_logistic_model(imp, family):
     with pytest.raises(pmi.PmiError, match=f"no {family} mixed model.*cluster="):
         pmi.pool(imp, "b ~ x + (1 | g)", family=family)
 

@@ -138,9 +138,7 @@ def test_column_options_apply_at_both_levels_and_few_clusters_warn():
         ({}, {"cluster": "school", "slopes": {"y": "x", "x": "z"}}, "'x' both has"),
         ({}, {"cluster": "private", "exclude": "school"}, "2 clusters, too few"),
         ({}, {"cluster": "z", "exclude": "school"}, "no clusters"),
-        ({}, {"analysis": "y ~ x * z + (1 | school)"}, "x:z cannot be imputed compatibly"),
-        ({}, {"analysis": "y ~ I(x**2) + (1 | school)"}, "cannot be imputed compatibly"),
-        ({}, {"analysis": "y ~ z + (I(z**2) | school)"}, "must be on a column"),
+        ({}, {"analysis": "w ~ x * z + (1 | school)"}, "never differs within"),
         ({}, {"analysis": "y ~ x + (1 | w)", "cluster": "school"}, "does not group by"),
         ({"school": lambda d: d.school.mask(d.z > 2)}, {"cluster": "school"}, "is missing in"),
         (

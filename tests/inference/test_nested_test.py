@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import pmi
+from studies._exact_imputers import monotone
 from tests.support import complete_table, hot_deck, stack
 
 METHODS = ["auto", "d1", "d2", "d3", "d4", "smi"]
@@ -129,3 +130,12 @@ def test_nesting_must_hold_in_every_imputation():
 def test_an_option_that_does_not_apply_is_an_error(imp, options, message):
     with pytest.raises(pmi.PmiError, match=message):
         pmi.nested_test(imp, "y ~ x + g", "y ~ x", **options)
+
+
+@pytest.mark.parametrize("n", [60, 400])
+def test_with_unequal_odds_the_default_is_the_wald_test_on_the_limit_law(n):
+    table = complete_table(n)[["x", "z", "y"]]
+    imp = monotone(table.assign(z=table.z.where(table.index < n / 5)), 30, np.random.default_rng(0))
+    auto, d1 = (pmi.nested_test(imp, "y ~ x + z", "y ~ 1", method=m) for m in ("auto", "d1"))
+    assert "mean covariance" in auto.notes[0]
+    assert auto.statistic == pytest.approx(d1.statistic)

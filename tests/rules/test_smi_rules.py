@@ -74,3 +74,12 @@ def test_the_law_under_equal_odds_is_that_of_the_statistic(rule):
     devices = [limit_device(1 + 2 * rng.normal(size=(4, 3))) for _ in range(500)]
     found = [_references.inequality(_stacked.contrasts(d, rule, 4), 3, 4) for d in devices]
     assert stats.ks_2samp(law, found).pvalue > 0.001
+
+
+def test_the_small_sample_law_is_an_f_if_the_odds_are_equal_and_known():
+    for odds, m in ((np.zeros(4), 20), (np.ones(4), 10**7)):
+        assert _references.limit_tail(3.0, odds, m, 9.0) == pytest.approx(stats.f.sf(3, 4, 9), 1e-5)
+    odds = np.array([4, 1, 0.1, 0])
+    assert _references.limit_tail(3.0, odds, 20, 1e9) == pytest.approx(
+        _references.limit_tail(3.0, odds, 20)
+    )

@@ -116,7 +116,7 @@ class LogisticMixed(WithEffects):
         """The first fit takes the coarsest grid that the next one bears out. The rest keep it."""
         if self._fits:
             return self._search(stack)
-        for self._fineness in range(_GRIDS - 1):  # noqa: B020
+        for self._fineness in range(_GRIDS - 1):
             with contextlib.suppress(FitFailure):
                 if max(self._errors(fit := self._search(stack), stack, 1)) < _TOLERATED:
                     return fit

@@ -37,7 +37,7 @@ type Moments = tuple[Array, Array]
 
 
 def after_event(strategy: str, t: int, own: Moments, reference: Moments) -> Moments:
-    """Return the moments of rows whose first column after the event is t."""
+    """Return the moments of rows whose first visit after the event is t."""
     (means, covariance), (others, other_covariance) = own, reference
     if strategy in ("mar", "copy"):
         return reference if strategy == "copy" else own
@@ -51,14 +51,18 @@ def after_event(strategy: str, t: int, own: Moments, reference: Moments) -> Mome
     return means, other_covariance + slopes.T @ (covariance - other_covariance)[:t, :t] @ slopes
 
 
+def _given(y: Array, seen: Array, moments: Moments) -> Moments:
+    """Return the moments of every column, given the `seen` ones."""
+    means, covariance = moments
+    slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen])
+    return means + (y - means)[:, seen] @ slopes, covariance - covariance[:, seen] @ slopes
+
+
 def _drawn(y: Array, wanted: Array, moments: Moments, rng: np.random.Generator) -> Array:
-    """Return rows that lack the same cells, with the `wanted` ones drawn given those they have."""
-    (means, covariance), seen = moments, ~np.isnan(y[0])
-    cross = covariance[np.ix_(seen, wanted)]
-    slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], cross)
-    root = np.linalg.cholesky(covariance[np.ix_(wanted, wanted)] - cross.T @ slopes)
-    noise = rng.standard_normal((len(y), len(root))) @ root.T
-    return means[:, wanted] + (y - means)[:, seen] @ slopes + noise
+    """Draw the `wanted` cells of rows that lack the same ones, given those that they have."""
+    means, covariance = _given(y, ~np.isnan(y[0]), moments)
+    root = np.linalg.cholesky(covariance[np.ix_(wanted, wanted)])
+    return means[:, wanted] + rng.standard_normal((len(y), len(root))) @ root.T
 
 
 class State(NamedTuple):
@@ -129,12 +133,15 @@ class ReferenceBasedVisits(Factor[State, Array]):
             own, reference = (
                 (arms[k][0][rows], arms[k][1]) for k in (arm, self._plan.trial.reference)
             )
-            t, part = len(self._plan.covariates) + visit, y[rows]
-            missing, is_before = np.isnan(part[0]), np.arange(y.shape[1]) < t
+            part, c = y[rows], len(self._plan.covariates)
+            missing, is_before = np.isnan(part[0]), np.arange(y.shape[1]) < c + visit
             if (gaps := missing & is_before).any():
                 part[:, gaps] = _drawn(np.where(is_before, part, np.nan), gaps, own, rng)
             if (later := missing & ~is_before).any():
-                part[:, later] = _drawn(part, later, after_event(strategy, t, own, reference), rng)
+                # Both arms' moments are at the subject's own covariates.
+                pairs = (_given(part, np.arange(len(later)) < c, one) for one in (own, reference))
+                moments = after_event(strategy, visit, *((m[:, c:], v[c:, c:]) for m, v in pairs))
+                part[:, later] = _drawn(part[:, c:], later[c:], moments, rng)
             y[rows] = part
         return y
 

@@ -47,6 +47,7 @@ from pmi.imputers._plan._scales import Grid
 from pmi.imputers._protocol import Draw, Point
 
 _LEAST_HAZARD = 1e-200
+_LEAST_SURVIVAL = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -215,6 +216,12 @@ class Hazards(Family):
         at_time = np.where(is_piece, log_alive[:, -1:], -np.inf)
         weights = np.log(rates) + np.where(lacks_time, within, at_time)
         survival = np.where(time < self.edges[-1], -np.inf, log_alive[:, -1])
+        if self.grid and len(ending := np.flatnonzero(time >= self.edges[-1])):
+            # The last point of a grid also holds the events of the step before it.
+            chances = self.grid.step * rates[:, ending, -1]
+            chances[np.equal(self.causes, self.survivor)] = _LEAST_HAZARD
+            weights[:, ending, -1] = survival[ending] + np.log(chances)
+            survival[ending] += np.log(np.maximum(1 - chances.sum(axis=0), _LEAST_SURVIVAL))
         ways = np.append(np.repeat(self.causes, total.shape[1]), self.survivor)
         possible = (level == ways) | np.isnan(level)
         return np.where(possible, np.column_stack([*weights, survival]), -np.inf), total, at_risk

@@ -173,7 +173,7 @@ class GroupsPlan:
 class ReferencePlan:
     trial: Trial
     covariates: tuple[Hashable, ...]
-    """The incomplete ones, which count as visits before any event."""
+    """The incomplete ones, which are jointly normal with the visits."""
 
     fit: NormalPlan | GroupsPlan
     """Of the covariates and then the visits, for all arms or for each."""

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmi._errors import PmiError, counted, listing
+from pmi._errors import PmiError, counted, listing, warn
+from pmi._linalg import dependent_columns
+from pmi._typing import Array
 from pmi.data._columns import is_numeric, observed_levels
 from pmi.data._provenance import Declared
 from pmi.imputers._plan._events import Events, Trial
 from pmi.imputers._plan._plan import GroupsPlan, NormalPlan, Plan, ReferencePlan
+from pmi.imputers._plan._predictors import design
 from pmi.imputers._planning import _normal
+from pmi.imputers._planning._choices import linear_predictors
 from pmi.imputers._planning._with_logic import naming
 
 _MOST_ARMS = 20
@@ -45,6 +49,9 @@ def plan_reference_based(
         raise PmiError(f"The visit {name!r} must hold numbers, since the model is a normal one.")
     events = Events(trial, table)
     fitted = events.before(table)
+    named = [(name,) for name in fitted]
+    twins = _twins(fitted.drop(columns=[*visits, arm]), events.arms, trial)
+    fitted = fitted.drop(columns=twins).astype({arm: "category"})
     covariates = [name for name in fitted if name not in visits and fitted[name].hasnans]
     for name in (name for name in covariates if not is_numeric(fitted[name])):
         raise PmiError(
@@ -58,14 +65,14 @@ def plan_reference_based(
         normal = _fit(fitted, responses).factors[0]
         assert isinstance(normal, NormalPlan)
         fit = normal
-        terms = [(name,) for name in fitted]
+        terms = named
     else:
         plans = []
         for k, level in enumerate(arms):
             with naming(f"Where {arm!r} is {listing([level])}"):
                 plans.append(_fit(fitted[events.arms == k].drop(columns=arm), responses))
         fit = GroupsPlan(column=arm, levels=tuple(arms), plans=tuple(plans))
-        terms = [(name, arm) for name in fitted if name != arm]
+        terms = [(name, arm) for (name,) in named if name != arm]
 
     counts = collections.Counter(events.strategies[events.first < len(visits)])
     followed = ", ".join(f"{name!r} in {counted(n, 'row')}" for name, n in counts.most_common())
@@ -76,11 +83,38 @@ def plan_reference_based(
         + f" The reference is {listing([reference])}."
         + f" After {'dropout' if event is None else 'the event'}: {followed or 'missing at random'}."
     )
+    if twins:
+        description += f" Left out, as another coding of the arms: {listing(twins)}."
     if left_out := int(np.sum(table[list(visits)].count() - fitted[list(visits)].count())):
         description += f" Left out of the fit: {counted(left_out, 'outcome')} seen after an event."
     declared = Declared(terms, departing=list(visits) if counts else [])
     factor = ReferencePlan(trial=trial, covariates=tuple(covariates), fit=fit)
     return Plan(factors=(factor,), declared=declared, description=description)
+
+
+def _twins(covariates: pd.DataFrame, arms: Array, trial: Trial) -> list[Hashable]:
+    """Return the columns that only repeat the arm, and refuse others that give it away.
+
+    Either would carry the own arm's effect into the reference arm's means.
+    """
+    complete = covariates.dropna(axis=1)
+    counts = complete.groupby(arms).nunique()
+    twins = [n for n in complete if counts[n].max() == 1 and complete[n].nunique() > 1]
+    others = complete.drop(columns=twins)
+    x = design(linear_predictors(others), others, len(others))
+    indicators = arms[:, None] == np.arange(1, len(trial.arms))
+    if max(dependent_columns(np.hstack([x, indicators])), default=0) >= x.shape[1]:
+        raise PmiError(
+            f"The covariates {listing(others, 12)} determine {trial.arm!r}, so a subject has no "
+            "means in the reference arm. Exclude whatever is not known at randomisation, such as a "
+            "dose."
+        )
+    if doses := [n for n in others if counts[n][trial.reference] == 1 < counts[n].max()]:
+        warn(
+            f"{listing(doses)} differs only outside the reference arm, and its effect stays in the "
+            "reference's means. If it describes the treatment, exclude it."
+        )
+    return twins
 
 
 def _fit(table: pd.DataFrame, responses: Sequence[Hashable]) -> Plan:

@@ -69,6 +69,9 @@ class _Assembly:
             self._used = [name for name in self._used if name in levels.lower]
             apart += [request.cluster, *levels.upper, *levels.labels]
         self._further = [n for n in self._levels.upper if n not in inputs] if self._levels else []
+        # A complete source would only repeat a response that is derived from it.
+        repeats = [r.sources[0] for r in logic.relations if r.column in responses]
+        apart += [name for name in repeats if name in table and not table[name].hasnans]
         others = table[[name for name in table if name not in apart]]
         self._others = choices.order(others.loc[:, others.isna().any() | (others.nunique() > 1)])
         self._incomplete = [n for n in choices.order(table[self._used]) if table[n].hasnans]
