@@ -78,9 +78,9 @@ def impute(
     model: Annotated[
         str,
         typer.Option(
-            help="auto, normal, latent, categorical or reference-based; options below imply theirs. "
-            "Or a Python file that defines model(table), which is run as code: file.py, or "
-            "file.py:function."
+            help="auto, normal, latent, categorical or reference-based; options below imply "
+            "theirs. Or a Python file that defines model(table), which is run as code: file.py, "
+            "or file.py:function."
         ),
     ] = "auto",
     sampler: Annotated[str | None, typer.Option(help="normal: gibbs or nuts.")] = None,

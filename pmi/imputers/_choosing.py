@@ -54,7 +54,7 @@ class Choice:
         self.shifts = [] if delta is None else read_shifts(delta, table)
         if isinstance(model, ReferenceBased) and (self.shifts or by is not None):
             raise PmiError(
-                "ReferenceBased takes neither delta= nor by=. Shift its imputations afterwards with "
+                "ReferenceBased takes neither delta= nor by=. Shift its imputations later with "
                 "imp.shift or pmi.tipping_point, and give covariance='by-arm' for separate arms."
             )
         if isinstance(model, Multilevel) and (cluster is not None or slopes is not None):
@@ -197,8 +197,8 @@ def _read_analyses(given: object, family: str | None, weights: str | None) -> tu
         if not isinstance(analysis, FormulaAnalysis):
             raise PmiError(
                 "analysis must be a regression, as a formula or an object from pmi.analyses, or a "
-                f"list of them, not a {type(item).__name__}. For any other, leave out analysis=, or "
-                "write a model of your own."
+                f"list of them, not a {type(item).__name__}. For any other, leave out analysis=, "
+                "or write a model of your own."
             )
         found.append(Analysed(analysis.formula, family_name(analysis), analysis.weights))
     return tuple(dict.fromkeys(found))

@@ -411,7 +411,7 @@ class JointModel:
         """Cells that a later factor reads are integrated over the same seeded draws each time."""
         if self._held and self.declared.cluster is not None:
             raise Unavailable(
-                "With clusters and an outcome factor, the likelihood is known only up to a constant."
+                "With clusters and an outcome factor, the likelihood lacks its constant."
             )
         rng, first = np.random.default_rng(0), min(self._held, default=len(self.factors))
         total = np.zeros(len(self.table))

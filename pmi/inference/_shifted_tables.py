@@ -40,8 +40,8 @@ def _caution(
     read = {name for part in parts for name in part.columns}
     if str(column) not in read:
         return (
-            f"The analysis does not read {column!r}, so no shift of it can change the result. Shift "
-            "a column that it reads, or give pmi.impute delta=, which the other columns follow."
+            f"The analysis does not read {column!r}, so no shift of it can change the result. "
+            "Shift a column that it reads, or give pmi.impute delta=, which others follow."
         )
     if stale := [name for name in left_behind(contents, column, chosen) if str(name) in read]:
         return (

@@ -122,7 +122,8 @@ def tipping_point(
     >>> trial = pmi.datasets.load("antidepressant").drop(columns="patient")
     >>> imp, formula = pmi.impute(trial, rng=1), "change7 ~ therapy + basval"
     >>> deltas = {"DRUG": [0, 5, 10], "PLACEBO": [0, 5]}
-    >>> found = pmi.tipping_point(imp, formula, "therapy[T.PLACEBO]", "change7", deltas, arm="therapy")
+    >>> term = "therapy[T.PLACEBO]"
+    >>> found = pmi.tipping_point(imp, formula, term, "change7", deltas, arm="therapy")
     >>> found.summary().index.names
     FrozenList(['delta, DRUG', 'delta, PLACEBO'])
     """

@@ -1,6 +1,6 @@
 """The likelihood of a logistic mixed model, by adaptive Gauss-Hermite quadrature.
 
-With the symmetric root S of G, a row has η = x · β + z'Su, where its cluster's u is standard normal.
+With the symmetric root S of G, a row has η = x · β + z'Su, for a standard normal u.
 The nodes are centred on the mode of u and scaled by its curvature (Liu and Pierce 1994). Given u, η
 is linear in β and in the entries of S. So their score is the posterior mean of the complete one,
 and their information follows from Louis's (1982) identity.

@@ -32,11 +32,11 @@ def check_shiftable(model: JointModel, name: Hashable) -> None:
     plans = list(_plan.leaves(model.plan))
     logic, factors = plans[0].logic or Logic(), [f for plan in plans for f in plan.factors]
     outcomes = [f.family.columns for f in factors if isinstance(f, _plan.OutcomePlan)]
+    special = {one.column for one in logic.skips} | {one.column for one in logic.censored}
     reasons = {
         "is not modelled": name not in model.table,
-        "is derived": bool(logic.steps_for([name])) and name not in [s.column for s in logic.skips],
-        "is censored, or asked of some rows only": name
-        in [one.column for one in (*logic.skips, *logic.censored)],
+        "is censored, or asked of some rows only": name in special,
+        "is derived": bool(logic.steps_for([name])),
         "has one observed value": any(name in dict(plan.constants) for plan in plans),
         "describes whole clusters": any(name in getattr(f, "cluster_columns", ()) for f in factors),
         "is part of a survival time": any(name in own and len(own) > 1 for own in outcomes),

@@ -55,8 +55,9 @@ def read_shifts(delta: object, table: pd.DataFrame) -> list[Shift]:
             shifts.append(Shift(name, *_amounts(name, given, table)))
         elif unknown := [level for level in given if level not in levels]:
             raise PmiError(
-                f"delta gives {name!r} a dict, whose keys must be its levels, not {listing(unknown)}."
-                f" To shift some rows, give an expression, as in {{{name!r}: \"-2 * (arm == 'a')\"}}."
+                f"delta gives {name!r} a dict, whose keys must be its levels, not "
+                f"{listing(unknown)}. To shift some rows, give an expression, such as "
+                "\"-2 * (arm == 'a')\"."
             )
         else:
             shifts += [
@@ -71,6 +72,7 @@ def _amounts(name: Hashable, given: Any, table: pd.DataFrame) -> tuple[Array, st
         if not math.isfinite(given):
             raise PmiError(f"The delta of {name!r} must be a finite number, not {given!r}.")
         return float(given) * missing, f"{given:g}"
+    values: Any
     if isinstance(given, str):
         rule = read_rule(name, given, table, "delta")
         values, text = rule.value({n: as_array(table[n]) for n in rule.sources}), given

@@ -97,8 +97,8 @@ class Hazards(Family):
     def own_parameters(self) -> dict[str, dict[str, Sequence[Any]]]:
         keys = itertools.product(*(values for _, values in self.strata))
         strata = [", ".join(map(str, key)) or "all" for key in keys]
-        dims = {"level": self.levels_predicted, "stratum": strata, "from": [*self.edges[:-1]]}
-        return {"baseline": dims}
+        starts = list(self.edges[:-1])
+        return {"baseline": {"level": self.levels_predicted, "stratum": strata, "from": starts}}
 
     @property
     def offset_weights(self) -> Array:

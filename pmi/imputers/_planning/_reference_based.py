@@ -11,7 +11,7 @@ from pmi._errors import PmiError, counted, listing, warn
 from pmi._linalg import dependent_columns
 from pmi._typing import Array
 from pmi.data._columns import is_numeric, observed_levels
-from pmi.data._provenance import Declared
+from pmi.data._provenance import Declared, Term
 from pmi.imputers._plan._events import Events, Trial
 from pmi.imputers._plan._plan import GroupsPlan, NormalPlan, Plan, ReferencePlan
 from pmi.imputers._plan._predictors import design
@@ -34,8 +34,8 @@ def plan_reference_based(
     arms = list(observed_levels(table[arm]))
     if reference not in arms or not 2 <= len(arms) <= _MOST_ARMS:
         raise PmiError(
-            f"{arm!r} must have from 2 to {_MOST_ARMS} arms, with the reference {reference!r} among "
-            f"them, but it holds {listing(arms, 12)}. Correct arm= or reference=."
+            f"{arm!r} must have from 2 to {_MOST_ARMS} arms, with the reference {reference!r} "
+            f"among them, but it holds {listing(arms, 12)}. Correct arm= or reference=."
         )
     trial = Trial(
         visits=tuple(visits),
@@ -49,7 +49,7 @@ def plan_reference_based(
         raise PmiError(f"The visit {name!r} must hold numbers, since the model is a normal one.")
     events = Events(trial, table)
     fitted = events.before(table)
-    named = [(name,) for name in fitted]
+    named: list[Term] = [(name,) for name in fitted]
     twins = _twins(fitted.drop(columns=[*visits, arm]), events.arms, trial)
     fitted = fitted.drop(columns=twins).astype({arm: "category"})
     covariates = [name for name in fitted if name not in visits and fitted[name].hasnans]
@@ -81,7 +81,7 @@ def plan_reference_based(
         + f" and linear in {listing(given, 12)}" * bool(given)
         + (", with one covariance." if covariance == "shared" else ", with a model for each arm.")
         + f" The reference is {listing([reference])}."
-        + f" After {'dropout' if event is None else 'the event'}: {followed or 'missing at random'}."
+        + f" After {'dropout' if event is None else 'the event'}: {followed or 'MAR'}."
     )
     if twins:
         description += f" Left out, as another coding of the arms: {listing(twins)}."

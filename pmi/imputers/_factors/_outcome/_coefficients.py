@@ -37,7 +37,8 @@ class Likelihood:
             return value, score + slope, information + precision
         eta, pull = self.moved(k, x @ step), precision @ step
         value, score, information = self.family.expansion(self.y, eta, self.own, k, x)
-        return value + step @ (slope - pull / 2), score + slope - pull, information + precision
+        value += float(step @ (slope - pull / 2))
+        return value, score + slope - pull, information + precision
 
     def step(
         self, k: int, x: Array, slope: Array, precision: Array, rng: np.random.Generator

@@ -26,8 +26,8 @@ from pmi.imputers._protocol import Draw, Point
 _BY_ROW = ("x", "offset", "y", "z")
 # A coefficient costs a sweep about as much as so many complete predictors of a latent do.
 _WORK_PER_COEFFICIENT = 4
-# The coefficients of a hazard that no analysis is about have a narrower prior, and are drawn in only
-# some of the sweeps.
+# The coefficients of a hazard that no analysis is about have a narrower prior, and are drawn in
+# only some of the sweeps.
 _OTHER_WIDTH, _SHARE_OF_SWEEPS = 0.2, 0.4
 
 
@@ -55,7 +55,7 @@ class Completion(NamedTuple):
 
 
 class Outcome(Factor[State, Completion]):
-    """Unless it is `held` for later factors, a missing response is integrated out of the updates."""
+    """Unless it is `held` for later factors, a missing response is integrated out."""
 
     has_latents = True
     settling_sweeps = (1, 1)
@@ -96,7 +96,7 @@ class Outcome(Factor[State, Completion]):
         self.dims = {**self.dims, prefix + name: tuple(prefix + dim for dim in dims)}
         self.coords = {**self.coords, **{prefix + dim: labels for dim, labels in dims.items()}}
 
-    def _design(self, given: Given) -> dict[str, Array]:
+    def _design(self, given: Given) -> dict[str, Any]:
         """Return the state's fields that the earlier factors' cells decide."""
         x, offset = self.plan.terms.with_offset(given)
         if self.plan.curves:

@@ -45,7 +45,7 @@ class MixedOutcome(Outcome):
         sources = [(*self.columns, *plan.random.terms.columns)] * len(products)
         self.watched = [*self.watched, Watched(["Intercept", *products], [(), *sources], count)]
 
-    def _design(self, given: Given) -> dict[str, Array]:
+    def _design(self, given: Given) -> dict[str, Any]:
         return super()._design(given) | {"z": self._random.terms.matrix(given)}
 
     def _eta(self, state: State) -> Array:
@@ -61,11 +61,11 @@ class MixedOutcome(Outcome):
         state, size = super()._with_parameters(state, draw), state.z.shape[1]
         state.roots = np.zeros((len(state.coef), size, size))
         entries = draw[f"{self.plan.prefix}effect_root"]
-        state.roots[:, *self._triangle] = entries.reshape(len(state.coef), -1)
+        state.roots[:, self._triangle[0], self._triangle[1]] = entries.reshape(len(state.coef), -1)
         return state
 
     def parameters(self, state: State) -> Point:
-        entries = state.roots[:, *self._triangle].ravel()
+        entries = state.roots[:, self._triangle[0], self._triangle[1]].ravel()
         return super().parameters(state) | {f"{self.plan.prefix}effect_root": entries}
 
     def _effects(

@@ -65,9 +65,8 @@ def read_regression(analysis: Analysed, labels: Labels, table: pd.DataFrame) -> 
     """
     sides = _formula.split(analysis.formula, labels)
     response = read_response(sides.response, analysis.family, labels, table)
-    text, effects = sides.predictors, []
-    if has_random_terms(analysis.formula):
-        text, effects = separate(text)
+    is_mixed = has_random_terms(analysis.formula)
+    text, effects = separate(sides.predictors) if is_mixed else (sides.predictors, [])
     text, strata = split_strata(text, labels) if analysis.family == "cox" else (text, [])
     random = {k: v for term in effects for k, v in _sources(term.effects, labels).items()}
     written = _sources(text, labels)

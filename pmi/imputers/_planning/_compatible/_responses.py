@@ -111,9 +111,8 @@ def _survival(text: str, arguments: Mapping[int | str, str], labels: Labels) -> 
     *entry, time, status = (columns[0] for columns in read)
     if time == status:
         raise PmiError(f"In {text}, the event must be a column other than the time. Make it one.")
-    return Response(
-        "cox", (time, status), False, (), *entry, times=(given[-2],), events=(given[-1],)
-    )
+    start = entry[0] if entry else None
+    return Response("cox", (time, status), entry=start, times=(given[-2],), events=(given[-1],))
 
 
 def family_of(response: Response, column: pd.Series, bounds: tuple[float, float] | None) -> Family:
