@@ -13,15 +13,9 @@ from scipy import special
 from pmi._errors import PmiError
 from pmi._typing import Array
 from pmi.data._columns import with_columns
-from pmi.imputers._factors._categorical import CrossClassification
-from pmi.imputers._factors._collapsed_normal._factor import CollapsedNormal
-from pmi.imputers._factors._factor import Chances, Columns, Confined, Factor, Tensors
+from pmi.imputers._factors._binding import bind
+from pmi.imputers._factors._factor import Chances, Columns, Factor, Tensors
 from pmi.imputers._factors._groups import Groups
-from pmi.imputers._factors._latent_normal._factor import LatentNormal
-from pmi.imputers._factors._outcome._factor import Outcome
-from pmi.imputers._factors._outcome._mixed import MixedOutcome
-from pmi.imputers._factors._random_effects._factor import TwoLevel
-from pmi.imputers._factors._reference_based import ReferenceBasedVisits
 from pmi.imputers._held_cells import HeldCells
 from pmi.imputers._logic._constraints import Constraints
 from pmi.imputers._logic._deduction import Deduction
@@ -48,33 +42,6 @@ _IMPORTANCE_DRAWS = 100
 _PROPOSALS = 10
 # Without constraints, and with them, when a sweep costs far more.
 _FRUITLESS_REDRAWS = (30, 5)
-
-
-def _bind(
-    plan: _plan.FactorPlan,
-    table: pd.DataFrame,
-    read_later: set[Hashable],
-    confined: Confined,
-    fitted: "JointModel | None",
-) -> Factor[Any, Any]:
-    held = not read_later.isdisjoint(_plan.columns_of(plan))
-    match plan:
-        case _plan.LatentPlan():
-            return LatentNormal(plan, table, held=held, confined=confined)
-        case _plan.OutcomePlan():
-            return (MixedOutcome if plan.random else Outcome)(plan, table, held=held)
-        case _plan.TwoLevelPlan():
-            return TwoLevel(plan, table, confined, held=held)
-        case _plan.NormalPlan():
-            return CollapsedNormal(plan, table)
-        case _plan.CategoricalPlan():
-            return CrossClassification(plan, table)
-        case _plan.ReferencePlan():
-            return ReferenceBasedVisits(
-                plan, table, lambda fit, rows: _bind(fit, rows, read_later, confined, fitted)
-            )
-        case _plan.GroupsPlan():
-            return Groups(plan, table, functools.partial(JointModel, fitted=fitted))
 
 
 class JointModel:
@@ -104,8 +71,9 @@ class JointModel:
         table = with_constants(table, plan.constants)
         self.factors: list[Factor[Any, Any]] = []
         read: set[Hashable] = set()
+        of_group = functools.partial(JointModel, fitted=fitted)
         for own in reversed(plan.factors):
-            self.factors.insert(0, _bind(own, table, read, self._constraints.confined(), fitted))
+            self.factors.insert(0, bind(own, table, read, self._constraints.confined(), of_group))
             read.update(logic.inputs(self.factors[0].reads))
         self._passed_on = [read.intersection(factor.columns) for factor in self.factors]
         self._held = [k for k, names in enumerate(self._passed_on) if names & self.missing.keys()]

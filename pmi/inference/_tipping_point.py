@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pmi._errors import PmiError, listing, warn
-from pmi._results import Table
+from pmi._results import Table, format_number
 from pmi._typing import Array, Seed
 from pmi.analyses._protocol import Analysis
 from pmi.data._columns import check_columns, level_codes, observed_levels
@@ -51,7 +51,7 @@ class TippingPoint(Table):
 
     def _shown(self) -> pd.DataFrame:
         if self._table.index.nlevels == 1:
-            return self.summary()
+            return self._table.rename(index=format_number)
         grid = self._table.pvalue[~self._table.tipping].unstack()
         grid = grid.map(lambda p: "<.001" if p < 0.001 else f"{p:.3f}")
         return grid.rename(index="{:.3g}".format, columns="{:.3g}".format).rename_axis(columns=None)

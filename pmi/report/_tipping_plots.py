@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 
 from pmi.report._figures import BLUE, GREY, ORANGE, Drawing, label, plain
 
@@ -42,12 +44,17 @@ def plane(table: pd.DataFrame, term: str, level: float) -> Drawing:
         for point, p in grid.pvalue.items() if max(sides.shape) <= _MOST_LABELLED else ():
             text = "<.001" if p < 0.001 else f"{p:.3f}".removeprefix("0")
             weight = "bold" if not any(point) else "normal"
-            axes.text(*point, text, ha="center", va="center", fontsize=8, fontweight=weight)
-        tips = table.index[table.tipping].to_frame().to_numpy().T
-        (dots,) = axes.plot(*tips, "o", color=ORANGE, markersize=3.5, label="Tipping point")
+            halo = withStroke(linewidth=3, foreground=colours(sides.at[point[1], point[0]] + 1))
+            style = {"fontsize": 8, "fontweight": weight, "path_effects": [halo]}
+            axes.text(*point, text, ha="center", va="center", **style)
         shown = [list(_TINTS)[k + 1] for k in np.unique(sides)]
-        keys = [Patch(color=_TINTS[name], label=f"Interval {name}") for name in shown]
-        handles = [*keys, dots] if tips.size else keys
+        handles: list[Any] = [Patch(color=_TINTS[name], label=f"Interval {name}") for name in shown]
+        ends = [grid[edge].unstack(0) for edge in ("ci_low", "ci_high")]
+        crossing = [end for end in ends if end.min(axis=None) < 0 < end.max(axis=None)]
+        if crossing and min(sides.shape) > 1:
+            for end in crossing:
+                axes.contour(end.columns, end.index, end, [0], colors=ORANGE, linewidths=1.2)
+            handles.append(Line2D([], [], color=ORANGE, label="Tipping points"))
         figure.legend(
             handles=handles, loc="outside lower center", ncols=4, frameon=False, fontsize=8
         )

@@ -52,8 +52,8 @@ def test_two_arms_each_move_the_difference_by_their_own_missing_share(imp):
     np.testing.assert_allclose(table.pvalue[table.tipping], 0.05, rtol=1e-3)
     assert "Down: delta, 1. Across: delta, 0." in str(result)
     assert len(result.to_dict()["rows"]) == len(table)
-    (dots,) = result.plot().axes[0].lines
-    np.testing.assert_array_equal(dots.get_xdata(), table["delta, 1"][table.tipping])
+    texts = result.plot().axes[0].texts
+    assert [text.get_position() for text in texts] == list(result.summary().query("~tipping").index)
 
 
 def test_a_binary_outcome_is_shifted_on_the_probit_scale():
