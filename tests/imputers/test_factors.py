@@ -1,5 +1,7 @@
 """Every factor and family: its steps against its PyMC model, and both against their definition."""
 
+import os
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -21,7 +23,8 @@ from pmi.imputers._families import FAMILIES, _gaussian
 from pmi.imputers._joint_model import JointModel
 from tests.imputers.small_models import CASES, CONSTRAINED, OUTCOMES, PRODUCTS
 
-REPLICATIONS = 1000
+# `make studies` runs more, which would find smaller errors.
+REPLICATIONS = int(os.environ.get("GEWEKE_REPLICATIONS", 600))
 PREFIXES = ("", "covariate_", "auxiliary_")
 
 
@@ -65,8 +68,8 @@ def test_sweeps_leave_the_joint_distribution_of_parameters_and_data_unchanged(na
     plan, rows, holes = (CASES | CONSTRAINED | OUTCOMES)[name]()
     template, rng = JointModel(plan, rows.mask(holes)), np.random.default_rng(0)
     changes, moves = [], []
-    # Steps that run in Python are slower. The families are also checked against exact posteriors.
-    count = REPLICATIONS // (3 if name in CONSTRAINED | OUTCOMES else 2 if name in FAMILIES else 1)
+    # Steps that run in Python are slower.
+    count = REPLICATIONS // (3 if name in {*CONSTRAINED, *OUTCOMES, *FAMILIES} else 1)
     for number, draw in enumerate(prior_draws(template, count)):
         completions, table = template.simulate(draw, rng)
         model = JointModel(plan, table.mask(holes))

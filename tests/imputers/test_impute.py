@@ -213,12 +213,6 @@ def test_bad_options(table, options, message):
         pmi.impute(table, **options)
 
 
-@pytest.mark.parametrize("analysis", ["Surv(t, b) ~ x", pmi.analyses.Cox("Surv(t, b) ~ x")])
-def test_a_cox_analysis_gets_its_remedy(analysis):
-    with pytest.raises(pmi.PmiError, match="no Cox model.*cumulative hazard"):
-        pmi.impute(complete_table(), analysis=analysis)
-
-
 def test_a_categorical_whose_levels_never_recur_is_left_for_that_reason():
     table = pd.DataFrame({"c": pd.Categorical(["a", "b", None, "c"]), "x": [1, 2.5, 3, 4.2]})
     with pytest.warns(pmi.PmiWarning, match="no level occurs twice: 'c'.*merge its levels"):

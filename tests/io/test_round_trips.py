@@ -1,5 +1,6 @@
 """Any table of supported types survives the store, and export and import."""
 
+import unicodedata
 import warnings
 
 import numpy as np
@@ -29,9 +30,10 @@ AWKWARD = [
     "-99",
     "a\nb",
 ]
+# Reading composes each text's characters, so that two spellings of one word are one level.
 WORDS = st.sampled_from(AWKWARD) | st.text(
     st.characters(categories=["L", "N", "P", "S"]), min_size=1, max_size=8
-)
+).map(lambda text: unicodedata.normalize("NFC", text))
 NAMES = st.sampled_from(
     ["row", "a/b", "größe", "x y", "x.y", "X", "x", "if", "1st", "=A1", "imp", "n" * 40]
 )

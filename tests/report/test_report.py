@@ -15,12 +15,6 @@ from tests.support import regression_table
 SCRIPT, MATH = "<script>alert(1)</script>", r"$\x$"
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def imp():
     table = regression_table(interaction=0.5).rename(columns={"x": SCRIPT, "y": MATH})
