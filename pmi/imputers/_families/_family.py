@@ -70,6 +70,10 @@ class Family(OfColumn, abc.ABC):
     def log_density(self, y: Array, eta: Array, draw: Draw) -> Array:
         return self.terms(y, eta, draw, 0)[0]
 
+    def log_kernel(self, y: Array, eta: Array, draw: Draw) -> Array:
+        """Return the log density, less any costly part that no covariate enters."""
+        return self.log_density(y, eta, draw)
+
     def log_likelihood(self, y: Array, eta: Array, draw: Draw) -> Array:
         """Return the log density of what is observed of each row, in the table's units."""
         missing = np.isnan(y)

@@ -43,6 +43,9 @@ class Poisson(Family):
     def log_density(self, y: Array, eta: Array, draw: Draw) -> Array:
         return poisson_terms(y, eta[0])[0] + poisson_constant(y)
 
+    def log_kernel(self, y: Array, eta: Array, draw: Draw) -> Array:
+        return self.terms(y, eta, draw, 0)[0]
+
     def rough_curvature(self, y: Array, draw: Draw) -> Array:
         return y + 0.3
 

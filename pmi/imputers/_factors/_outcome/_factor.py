@@ -194,7 +194,7 @@ class Outcome(Factor[State, Completion]):
         with np.errstate(all="ignore"):
             for one in (moved, state):
                 eta = self._eta(one)
-                density = self._family.log_density(one.y, eta, one.own)
+                density = self._family.log_kernel(one.y, eta, one.own)
                 densities.append(np.where(self._blank, 0 * eta[0], density))
         return log_ratio(*densities)
 
