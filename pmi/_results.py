@@ -34,9 +34,16 @@ def frozen(values: Any) -> Any:
     return array
 
 
-def format_number(value: float) -> str:
-    """Four significant digits, and every digit before the point up to a billion."""
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+def format_number(value: float, digits: int = 4) -> str:
+    """So many significant digits, and every digit before the point up to a billion."""
+    return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def format_share(share: float) -> str:
+    """A whole percentage, unless that would be 0% or 100% of some but not all."""
+    if 0 < share < 0.005:
+        return "under 1%"
+    return "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
 class Result(abc.ABC):

@@ -100,6 +100,9 @@ class Part:
     values: Callable[[Array], Array] | None = None
     """Its matrix at some rows of the first imputation. None for a plain product of columns."""
 
+    coefficients: tuple[str, ...] = ()
+    """The names of its matrix's columns."""
+
 
 class BoundAnalysis(abc.ABC):
     """A model bound to one set of imputations, with its levels, knots and centring fixed."""

@@ -11,14 +11,14 @@ from pmi.cli import _options as o
 from pmi.cli._output import Json, show
 from pmi.cli._reading import Reader, reading
 
+Formula = Annotated[str | None, typer.Argument(help='The analysis, such as "y ~ x * g".')]
+
 
 @reading(layouts=True)
 def diagnose(
     read: Reader,
     imputations: o.File,
-    formula: Annotated[
-        str | None, typer.Argument(help='The analysis, such as "y ~ x * g".')
-    ] = None,
+    formula: Formula = None,
     family: o.Family = None,
     weights: o.Weights = None,
     cov: o.Cov = None,
@@ -31,7 +31,7 @@ def diagnose(
     seed: o.Seed = None,
     as_json: Json = False,
 ) -> None:
-    """Check the imputations, and whether they suit an analysis.
+    """Check the imputations, and size the harm that they do to an analysis.
 
     Example: pmi diagnose imp.nc "y ~ x * g" --html report.html
 
@@ -61,7 +61,16 @@ def diagnose(
 def check_release(
     read: Reader,
     imputations: o.File,
+    formula: Formula = None,
+    family: o.Family = None,
+    weights: o.Weights = None,
+    cov: o.Cov = None,
+    cluster: o.Cluster = None,
     bounds: o.Bounds = None,
+    second_opinion: Annotated[
+        bool, typer.Option(help="Impute again, and compare the estimates.")
+    ] = True,
+    seed: o.Seed = None,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 on a warning too.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -72,7 +81,17 @@ def check_release(
     The exit status is 1 if a check fails.
     """
     found = pmi.check_release(
-        imputations, bounds=o.read_bounds(bounds), **read.layout, **read.options
+        imputations,
+        formula,
+        family=family,
+        weights=weights,
+        cov=cov,
+        cluster=cluster,
+        bounds=o.read_bounds(bounds),
+        second_opinion=second_opinion,
+        rng=seed,
+        **read.layout,
+        **read.options,
     )
     show(found, as_json)
     if found.status == "fail" or (strict and found.status != "pass"):

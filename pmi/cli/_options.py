@@ -46,7 +46,7 @@ Riv = Annotated[str | None, _text("d4: robust, positive or raw.")]
 Rule = Annotated[str | None, _text("smi: jackknife, full or pair.")]
 Spectrum = Annotated[str | None, _text("smi: shrunk or moments.")]
 Reference = Annotated[str | None, _text("smi: t1, t2, t3 or t4.")]
-Draws = Annotated[int | None, _text("Posterior draws (400) or resamples (200) to use.")]
+Draws = Annotated[int | None, _text("Posterior draws (up to 400) or resamples (200) to use.")]
 Seed = Annotated[int | None, _text("Their seed. Default: that of the imputations.")]
 Bounds = Annotated[
     list[str] | None, _text("A column's range, such as age=0:120, or income=0: . Repeatable.")

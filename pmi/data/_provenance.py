@@ -37,6 +37,16 @@ class Specification:
         return [given] if isinstance(given, str) else list(given)
 
     @property
+    def analyses(self) -> list[tuple[str, str | None, str | None]]:
+        """The formula, the family and the weights of each of those."""
+        count = len(self.formulas)
+        families, weights = (
+            given if isinstance(given := self.options.get(name), list) else [given] * count
+            for name in ("family", "weights")
+        )
+        return list(zip(self.formulas, families, weights, strict=True))
+
+    @property
     def ridge(self) -> float:
         return self.options.get("ridge") or 0.0
 

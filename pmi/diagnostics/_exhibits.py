@@ -11,6 +11,8 @@ from pmi._errors import PmiError
 from pmi._typing import Array
 from pmi.analyses._protocol import BoundAnalysis
 from pmi.data._contents import Contents
+from pmi.diagnostics._bias import worst_rows
+from pmi.diagnostics._harm import Harm
 from pmi.diagnostics._predictive import LeaveOneOut
 from pmi.inference import _estimates
 from pmi.inference._missing_information import information_of
@@ -20,7 +22,13 @@ from pmi.inference._redraws import Redraws
 if TYPE_CHECKING:
     from pmi.report._figures import Drawing
 
+_BIAS_ROWS = 30
 CAPTIONS = {
+    "bias": (
+        "Each estimate now, under a richer imputer, and from complete rows",
+        "With 95% intervals. The first two should agree. Complete rows may differ with no fault, "
+        "since they need not be a fair sample.",
+    ),
     "replicated": (
         "Completed against replicated estimates",
         "Each point is one posterior draw. If the imputer suits the analysis, the cloud lies "
@@ -51,6 +59,7 @@ CAPTIONS = {
 class Exhibits:
     contents: Contents
     model: BoundAnalysis | None
+    harm: Harm | None = None
     redraws: Redraws | None = None
     variance: pd.DataFrame | None = None
     loo: LeaveOneOut | None = None
@@ -62,6 +71,9 @@ class Exhibits:
 
         contents, model = self.contents, self.model
         plots: dict[str, Callable[[], Drawing]] = {}
+        if self.harm:
+            bias = worst_rows(self.harm.bias.table, _BIAS_ROWS)
+            plots["bias"] = lambda: _result_plots.three_estimates(bias)
         if model is not None and self.redraws and not isinstance(self.redraws.replicated, str):
             pair = [
                 pd.DataFrame(v, columns=model.names)

@@ -5,7 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-type Status = Literal["pass", "warn", "fail", "not checked"]
+type Status = Literal["pass", "note", "warn", "fail", "not checked"]
+
+ORDER = ("pass", "note", "not checked", "warn", "fail")
+FAULTS = ("warn", "fail")
 
 # P-values are compared with these after adjustment for the number of targets within a check.
 SUSPECT, CLEAR = 0.01, 0.001
@@ -13,7 +16,10 @@ SUSPECT, CLEAR = 0.01, 0.001
 
 @dataclass(frozen=True)
 class Finding:
-    """`harm` is "biased", "conservative" or "overconfident". A pass has none, nor advice."""
+    """`harm` is "biased", "conservative" or "overconfident". A pass has none, nor advice.
+
+    A note is a fault that does no harm to the analysis at hand.
+    """
 
     check: str
     target: str
@@ -44,7 +50,7 @@ def graded(*, fail: object, warn: object) -> Status:
 
 
 def worst(statuses: Iterable[Status]) -> Status:
-    return max(statuses, key=("pass", "not checked", "warn", "fail").index)
+    return max(statuses, key=ORDER.index, default="pass")
 
 
 def adjusted(pvalue: float, count: int) -> float:

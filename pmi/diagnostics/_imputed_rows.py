@@ -11,10 +11,11 @@ from pmi._typing import Array
 from pmi.analyses._protocol import BoundAnalysis
 from pmi.data._contents import Contents
 from pmi.diagnostics import _findings as f
-from pmi.diagnostics._congeniality import imputed_rows, mending
+from pmi.diagnostics._congeniality import mending
 from pmi.diagnostics._findings import Finding
 from pmi.diagnostics._regressions import Matrices, least_squares
 from pmi.imputers._protocol import Unavailable
+from pmi.inference._term_check import imputed_rows
 
 _MOST_IMPUTATIONS = 50
 _LIMIT = "They also differ, with no fault, if being complete depends on the response."

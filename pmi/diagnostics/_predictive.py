@@ -43,8 +43,7 @@ class LeaveOneOut:
             fitted.model if self._is_own or len(self._rows) == n else self._for(self._table)
         )
         values: list[Array] = []
-        for batch in self._batches:
-            source = fitted.source(rng, self._model)
+        for batch, source in zip(self._batches, fitted.sources(rng, self._model), strict=False):
             values += [self._by_unit(source.log_likelihood(draw)) for draw in batch]
         self._values = np.array(values).T
         if not np.isfinite(self._values).all():
@@ -67,11 +66,13 @@ class LeaveOneOut:
     def finding(self) -> Finding:
         high, index = np.flatnonzero(self.pareto_k > _HIGH_K), self._table.index
         unit = "row" if self._fitted.clusters is None else "cluster"
-        effective = self._values.var(axis=1, ddof=1).sum()
         evidence = (
             f"{len(high)} of {counted(len(self.pareto_k), unit)} have a Pareto k above {_HIGH_K}, "
-            f"and so sway the imputer. They inform about {effective:.1f} parameters in all."
+            "and so sway the imputer."
         )
+        if not self._fitted.has_latents:  # With latents, Monte Carlo noise would swell the count.
+            effective = self._values.var(axis=1, ddof=1).sum()
+            evidence += f" The {unit}s inform about {effective:.1f} parameters in all."
         # One tail in a hundred is estimated this high by chance, and more from fewer draws.
         noise = max(1, DRAWS / self._values.shape[1])
         allowed = (0.01 * noise if unit == "row" else 0.2) * len(self.pareto_k)
@@ -155,8 +156,8 @@ class LeaveOneOut:
                 table[tied] = with_holes(table[tied], rows)
         model = self._for(table, held_out=True)
         among = {n: rows[table[n].isna()] for n, rows in held.items()}
-        for batch in self._batches:
-            source = self._fitted.source(self._rng, model)
+        sources = self._fitted.sources(self._rng, model)
+        for batch, source in zip(self._batches, sources, strict=False):
             for draw in batch:
                 cells = source.draw_missing(draw, self._rng)
                 yield {name: cells.get(name, np.empty(0))[rows] for name, rows in among.items()}

@@ -15,6 +15,7 @@ from pmi.analyses._regression import FormulaAnalysis
 from pmi.data._columns import Kind, check_columns, check_table, holds_dates, kind_of
 from pmi.data._provenance import Specification
 from pmi.imputers._delta._shifts import read_shifts
+from pmi.imputers._logic._logic import Logic
 from pmi.imputers._options import Categorical, Imputer, Latent, Multilevel, Normal
 from pmi.imputers._plan._plan import CategoricalPlan, NormalPlan, Plan, leaves
 from pmi.imputers._planning._declared_logic import read_logic
@@ -66,6 +67,7 @@ class Choice:
         if cluster is None and slopes is not None:
             raise PmiError("slopes= vary between clusters. Give cluster= too, or remove it.")
 
+        self._focus: Sequence[Hashable] = ()
         self._is_default = model is None
         self._model = model or Latent()
         self._model._check_columns(table)
@@ -103,6 +105,10 @@ class Choice:
         groups = [] if by is None else [by]
         self.identifiers = (*self._model._identifiers(), *groups, *_dates_in(analyses, table))
 
+    def enlarge(self, logic: Logic, focus: Sequence[Hashable]) -> None:
+        """Take the logic that an earlier imputer was given, and the columns of an analysis."""
+        self._logic, self._focus = logic, focus
+
     def modelled(self, exclude: Iterable[Hashable] | Hashable) -> pd.DataFrame:
         """Return the columns to model, and those that only the logic reads."""
         logic, table, exclude = self._logic, self.table, as_labels(exclude)
@@ -136,6 +142,7 @@ class Choice:
             model._request() if isinstance(model, Latent) else Request(),
             analyses=self._analyses,
             by=self._by,
+            focus=self._focus,
             shifted=[shift.column for shift in self.shifts],
             or_simpler=self._is_default and not getattr(model, "predictors", None),
             left={name: ~mask for name, mask in (wanted or {}).items() if name in table},

@@ -1,9 +1,10 @@
 """The model and the posterior behind a set of imputations, live or loaded from a file."""
 
 import functools
+import itertools
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -18,7 +19,7 @@ from pmi.imputers._joint_model import JointModel
 from pmi.imputers._logic._logic import Logic
 from pmi.imputers._logic._rules import Rule
 from pmi.imputers._plan import _json
-from pmi.imputers._plan._plan import leaves
+from pmi.imputers._plan._plan import Plan, leaves
 from pmi.imputers._planning._format_1 import plan_of_format_1
 from pmi.imputers._protocol import Draw, FittedModel, Unavailable
 from pmi.imputers._warm_start import WarmStarted
@@ -53,23 +54,26 @@ def modelled_table(contents: Contents) -> pd.DataFrame:
     return table
 
 
+def stored_plan(provenance: Provenance) -> Plan | None:
+    """Return a built-in model's plan. A file of format 1 has none."""
+    if provenance.plan is None:
+        return None
+    plan = _json.decode(provenance.plan)
+    for relation in (r for part in leaves(plan) for r in (part.logic or Logic()).relations):
+        if isinstance(relation, Rule) and relation.is_function and not callable(relation.function):
+            raise Unavailable(
+                f"{relation.column!r} was given by a function, which is code and so is not saved. "
+                "An expression as text would be."
+            )
+    return plan
+
+
 def restored(contents: Contents) -> JointModel:
     """Return a built-in model, bound to the columns that it was fitted to."""
     table, provenance = modelled_table(contents), contents.provenance
     if provenance.imputer is None or not provenance.is_built_in:
         raise Unavailable("A model of your own is code, which is neither saved nor rebuilt.")
-    if provenance.plan is not None:
-        plan = _json.decode(provenance.plan)
-        for relation in (r for part in leaves(plan) for r in (part.logic or Logic()).relations):
-            if (
-                isinstance(relation, Rule)
-                and relation.is_function
-                and not callable(relation.function)
-            ):
-                raise Unavailable(
-                    f"{relation.column!r} was given by a function, which is code and so is not "
-                    "saved. An expression as text would be."
-                )
+    if (plan := stored_plan(provenance)) is not None:
         return JointModel(plan, table)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PmiWarning)  # They were given when it was fitted.
@@ -85,10 +89,13 @@ def draws_behind(contents: Contents) -> list[Draw]:
     return [point(*at) for at in np.argwhere(numbers)[np.argsort(numbers[numbers > 0])]]
 
 
-def _long_enough(model: JointModel, provenance: Provenance) -> tuple["xr.Dataset", str]:
+def _long_enough(
+    model: JointModel, provenance: Provenance, lengthen: bool
+) -> tuple["xr.Dataset", str]:
     """Return a posterior that serves for more than imputing, and what it still lacks.
 
-    Chains that stopped once the imputations were good are run again, for longer, if need be.
+    Chains that stopped once the imputations were good are run again, for longer, if need be and
+    if told to `lengthen` them.
     """
     from pmi.imputers._sampler._chains import Chains
     from pmi.imputers._sampler._convergence import parameter_ess
@@ -100,7 +107,7 @@ def _long_enough(model: JointModel, provenance: Provenance) -> tuple["xr.Dataset
     size, length, chains = parameter_ess(posterior), run.sweeps, None
     longest = min(_MOST_GROWTH * run.sweeps, run.max_sweeps)
     # Short chains overstate their ESS, so one lengthening may not be enough.
-    while size < _WANTED_ESS and length < longest:
+    while lengthen and size < _WANTED_ESS and length < longest:
         length = min(math.ceil(1.25 * length * _WANTED_ESS / max(size, 1)), longest)
         rng = np.random.default_rng([2, provenance.seed or 0])
         chains = chains or Chains(model, run.chains, 1, 0, "parameters", rng)
@@ -108,9 +115,12 @@ def _long_enough(model: JointModel, provenance: Provenance) -> tuple["xr.Dataset
         size = parameter_ess(posterior)
     if size >= _LEAST_ESS:
         return posterior, ""
+    remedy = "Impute again with convergence='parameters'."
+    if not lengthen and length < longest:
+        remedy = "Give draws=, and the chains are run for longer."
     return posterior, (
         f"The posterior is short for this: after {length:,} sweeps, a tenth of its parameters have "
-        f"an ESS below {size:.0f}. Impute again with convergence='parameters'."
+        f"an ESS below {size:.0f}. {remedy}"
     )
 
 
@@ -132,9 +142,8 @@ class Fitted:
         if live is not None:
             self.model, posterior = live.model, live.posterior
         else:
-            self.model, posterior = restored(contents), provenance.draws["posterior"]
-            if lengthen:
-                posterior, self.shortfall = _long_enough(self.model, provenance)
+            self.model = restored(contents)
+            posterior, self.shortfall = _long_enough(self.model, provenance, lengthen)
         self._values = {
             str(name): values.to_numpy().reshape(-1, *values.shape[2:])
             for name, values in posterior.items()
@@ -165,9 +174,12 @@ class Fitted:
         draws = [{name: values[i] for name, values in self._values.items()} for i in positions]
         return [list(draws[start : start + each]) for start in range(0, len(draws), each)]
 
-    def source(self, rng: np.random.Generator, model: FittedModel | None = None) -> Source:
-        """Return what serves one batch, of this model or of the same one on other rows."""
-        model = model or self.model
-        if isinstance(model, JointModel) and model.has_latents:
-            return WarmStarted(model, self.centre, rng)
-        return model
+    def sources(
+        self, rng: np.random.Generator, model: FittedModel | None = None
+    ) -> Iterator[Source]:
+        """Yield what serves each batch in turn, of this model or of the same one on other rows."""
+        model, last = model or self.model, None
+        while isinstance(model, JointModel) and model.has_latents:
+            last = WarmStarted(model, self.centre, rng, last)
+            yield last
+        yield from itertools.repeat(model)

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pmi._errors import PmiError, listing, warn
+from pmi._results import format_share
 from pmi._typing import Array
 from pmi.analyses._formulas import _formula
 from pmi.analyses._formulas._encoder import Encoder
@@ -37,6 +39,8 @@ class Gap:
     evidence: str
     harm: str
     advice: str
+    coefficients: tuple[str, ...] = ()
+    """Those of the analysis that the imputer takes to be zero."""
 
 
 class Undeclared(Exception):
@@ -51,6 +55,38 @@ def find_gaps(contents: Contents, model: BoundAnalysis) -> list[Gap]:
     return list(_Comparison(contents, model, parts).gaps())
 
 
+def gaps_of_main_effects(contents: Contents, model: BoundAnalysis) -> list[Gap]:
+    """Return what an imputer would lack that has every column's main effect, and no more."""
+    presumed = dataclasses.replace(
+        contents.provenance,
+        imputer=Specification("Custom"),
+        modelled=[],
+        declared=Declared([(str(name),) for name in contents.table]),
+    )
+    return find_gaps(dataclasses.replace(contents, provenance=presumed), model)
+
+
+def lacking_coefficients(model: BoundAnalysis, gaps: Sequence[Gap]) -> Array:
+    """Mark the reported coefficients that some gaps set to zero."""
+    lacking = {name for gap in gaps for name in gap.coefficients}
+    # A multinomial model writes a level of the response before each coefficient.
+    endings = tuple(f": {name}" for name in lacking)
+    return np.array([n in lacking or n.endswith(endings) for n in model.names[: model.reported]])
+
+
+def imputed_rows(contents: Contents, model: BoundAnalysis) -> Array:
+    """Mark the rows in which a column of the analysis was imputed."""
+    return contents.imputed_rows(imputed_columns(contents, model))
+
+
+def imputed_columns(contents: Contents, model: BoundAnalysis) -> list[Hashable]:
+    """Return the analysis's columns that have imputed cells. It may use any, unless it says."""
+    if (parts := model.parts()) is None:
+        return list(contents.cells)
+    used = {name for part in parts for name in part.columns}
+    return [name for name in contents.cells if str(name) in used]
+
+
 def derived_columns(contents: Contents, parts: Sequence[Part]) -> list[str]:
     """Those that `assign` made, by recipes that are not kept."""
     used = {name for part in parts for name in part.columns}
@@ -60,16 +96,25 @@ def derived_columns(contents: Contents, parts: Sequence[Part]) -> list[str]:
 def warn_of_gaps(contents: Contents, models: Sequence[BoundAnalysis]) -> tuple[str, ...]:
     """One warning for all the models. It is returned too, as a note for the result."""
     gaps: dict[str, Gap] = {}
+    is_concerned = np.zeros(len(contents.table), bool)
     for model in models:
         try:
-            gaps |= {gap.evidence: gap for gap in find_gaps(contents, model)}
+            own = find_gaps(contents, model)
         except Undeclared:
             continue
+        gaps |= {gap.evidence: gap for gap in own}
+        if own:
+            is_concerned |= imputed_rows(contents, model)
     if not gaps:
         return ()
     evidence, advice = list(gaps), dict.fromkeys(gap.advice for gap in gaps.values())
     more = f" There are {len(evidence) - 3} more; pmi.diagnose lists them." * (len(evidence) > 3)
     message = f"The imputer does not suit this analysis. {' '.join(evidence[:3])}{more}"
+    message += (
+        f" This concerns the {is_concerned.sum():,} of {len(is_concerned):,} rows "
+        f"({format_share(is_concerned.mean())}) in which the analysis has an imputed cell. "
+        "pmi.diagnose says how much it matters."
+    )
     warn(f"{message} {' '.join(list(advice)[-2:])}")
     return (message,)
 
@@ -123,7 +168,8 @@ class _Comparison:
                 reported.update(absent)
             elif part.role == "term" and (pairs := self._pairs_apart(part)):
                 evidence = f"predictors= keeps {listing(pairs[0])} apart, which biases their link."
-                yield Gap(part.text, True, evidence, "biased", "Name the one among the other's.")
+                advice = "Name the one among the other's."
+                yield Gap(part.text, True, evidence, "biased", advice, part.coefficients)
             elif part.role == "slope":
                 yield from self._of_slope(part)
             elif part.role != "weights" and not self._holds(part):
@@ -143,7 +189,10 @@ class _Comparison:
         role = {"response": "response", "weights": "weights"}.get(part.role, "predictor")
         evidence = f"It left out the {role} {name!r}, so the imputed cells are unrelated to it."
         advice = f"Impute again, with {name!r} among the modelled columns."
-        return Gap(name, part.role != "weights", evidence, "biased", advice)
+        terms = [one for one in self._parts if one.role == "term"]
+        cut = [one for one in terms if part.role == "response" or name in one.columns]
+        coefficients = tuple(own for one in cut for own in one.coefficients)
+        return Gap(name, part.role != "weights", evidence, "biased", advice, coefficients)
 
     def _of_cluster(self, part: Part) -> Iterator[Gap]:
         if part.columns == (self._cluster,):
@@ -169,9 +218,8 @@ class _Comparison:
             return Gap(part.text, False, evidence, "biased", self._remedy)
         direct = not self._imputed.isdisjoint([*part.columns, *self._responses])
         effect = "that term is biased toward zero" if direct else "other terms may be biased"
-        return Gap(
-            part.text, direct, f"It has no {part.text}, so {effect}.", "biased", self._remedy
-        )
+        evidence = f"It has no {part.text}, so {effect}."
+        return Gap(part.text, direct, evidence, "biased", self._remedy, part.coefficients)
 
     def _has_product(self, columns: Sequence[Hashable]) -> bool:
         return any(collections.Counter(columns) <= product for product in self._products)

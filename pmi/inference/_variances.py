@@ -36,14 +36,21 @@ class Robust:
     covariance: Array
     error: Array
     units: int
+    sandwich: Array
+    """The variances that the analyst's sandwich gives in a completed table, on average."""
+
+    excess_error: Array
+    """The standard error of each variance's excess over that."""
 
 
 def robust_of(found: Redraws, m: int) -> Robust:
     if isinstance(found.influences, str):
         raise Unavailable(found.influences)
-    covariance, error = robust_covariance(found.influences)
+    covariance, error, excess_error = robust_covariance(influences := found.influences)
     k = len(covariance)
-    return Robust(covariance + found.between[:k, :k] / m, error, found.influences.shape[1])
+    covariance += found.between[:k, :k] / m
+    sandwich = influences.sandwich.sum(axis=0)
+    return Robust(covariance, error, influences.units, sandwich, excess_error)
 
 
 def robust(contents: Contents, bind: Binder, draws: int | None, seed: int) -> Replacement:

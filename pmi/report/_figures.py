@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from matplotlib.figure import Figure
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 WIDTH, MOST_PANELS = 9.0, 16
 _LONGEST_LABEL = 32
+# Of a panel's title. Capitals are wide, and a part of each panel goes to the labels of its axis.
+_CHARACTERS_PER_INCH = 9.5
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,18 @@ class Drawing:
     width: float = WIDTH
 
 
-def label(name: object) -> str:
-    """A user's name as plain text: matplotlib would read $x$ as mathematics."""
-    text = " ".join(str(name).split())
-    if len(text) > _LONGEST_LABEL:
-        text = f"{text[: _LONGEST_LABEL - 12]}…{text[-11:]}"
-    return text.replace("$", r"\$")
+def label(name: object, width: int = _LONGEST_LABEL, lines: int = 1) -> str:
+    """A user's name as plain text, in so many lines of so many characters.
+
+    Its dollars are escaped, since matplotlib would read $x$ as mathematics.
+    """
+    text, room = " ".join(str(name).split()), width * lines
+    if len(text) > room:
+        text = f"{text[: room - 12]}…{text[-11:]}"
+    wrapped = textwrap.wrap(text, width)
+    if len(wrapped) > lines:
+        wrapped = [text[start : start + width] for start in range(0, len(text), width)]
+    return "\n".join(wrapped).replace("$", r"\$")
 
 
 def plain(axes: Axes) -> Axes:
@@ -45,13 +54,14 @@ def panels(
     """A titled panel for each name. `finish` gets the figure and the first panel."""
     shown = names[:MOST_PANELS]
     columns = min(len(shown), 3 if len(shown) in (5, 6, 9) else 4)
-    rows = math.ceil(len(shown) / columns)
+    rows, width = math.ceil(len(shown) / columns), min(WIDTH, 3.2 * columns + 0.8)
+    characters = int(_CHARACTERS_PER_INCH * width / columns)
 
     def fill(figure: Any) -> None:
         grid = figure.subplots(rows, columns, squeeze=False).ravel()
         for axes, name in zip(grid, shown, strict=False):
             draw(plain(axes), name)
-            axes.set_title(label(name), fontsize=10)
+            axes.set_title(label(name, characters, 2), fontsize=9)
             axes.tick_params(labelsize=8)
         for axes in grid[len(shown) :]:
             axes.remove()
@@ -61,7 +71,7 @@ def panels(
             )
         finish(figure, grid[0])
 
-    return Drawing(fill, 2.2 * rows + 0.7, min(WIDTH, 3.2 * columns + 0.8))
+    return Drawing(fill, 2.3 * rows + 0.7, width)
 
 
 def stacked(plots: Mapping[str, Drawing]) -> Drawing:

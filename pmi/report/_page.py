@@ -1,6 +1,6 @@
 """The HTML report. Every value is escaped, and the page may load nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jinja2
@@ -10,7 +10,7 @@ from pmi._version import __version__
 from pmi.report._figures import Drawing, embedded
 
 
-def diagnosis(*, figures: Sequence[tuple[str, str, Drawing]], **values: Any) -> str:
+def diagnosis(*, figures: Mapping[str, tuple[str, str, Drawing]], **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pmi.report", "."),
         autoescape=True,
@@ -18,6 +18,8 @@ def diagnosis(*, figures: Sequence[tuple[str, str, Drawing]], **values: Any) -> 
         trim_blocks=True,
     )
     environment.filters["number"] = format_number
-    images = [(title, caption, *embedded(plot)) for title, caption, plot in figures]
+    images = {
+        kind: (title, caption, *embedded(plot)) for kind, (title, caption, plot) in figures.items()
+    }
     template = environment.get_template("diagnosis.html")
     return template.render(figures=images, version=__version__, **values)

@@ -8,10 +8,12 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from pmi._results import format_number
 from pmi._typing import Array
 from pmi.report._figures import BLUE, GREY, ORANGE, Drawing, label, panels, plain
 
 _NARROW = 6.5
+_NORMAL_QUANTILE = 1.96
 
 
 def _by_row(figure: Any, names: pd.Index) -> tuple[Axes, Array]:
@@ -37,11 +39,42 @@ def forest(table: pd.DataFrame, level: float, *, ratios: bool = False) -> Drawin
         axes.set_xlabel(f"{'Ratio' if ratios else 'Estimate'}, with its {100 * level:g}% interval")
         numbers = axes.secondary_yaxis("right")
         rows = zip(table.estimate, table.ci_low, table.ci_high, strict=True)
-        numbers.set_yticks(places, [f"{e:.3g}  [{a:.3g}, {b:.3g}]" for e, a, b in rows], fontsize=9)
+        texts = ["{}  [{}, {}]".format(*(format_number(v, 3) for v in row)) for row in rows]
+        numbers.set_yticks(places, texts, fontsize=9)
         numbers.spines["right"].set_visible(False)
         numbers.tick_params(length=0)
 
     return Drawing(fill, 1.0 + 0.32 * len(table), 8.0)
+
+
+def three_estimates(bias: pd.DataFrame) -> Drawing:
+    """Terms share one axis, on which each is measured from its estimate in its standard errors."""
+    bias = bias[bias.std_error > 0]
+    series = {
+        "now": (bias.estimate, bias.std_error, BLUE, "o"),
+        "richer imputer": (bias.richer, bias.richer_std_error, ORANGE, "s"),
+        "complete rows": (bias.complete_rows, bias.complete_rows_std_error, GREY, "^"),
+    }
+
+    def fill(figure: Any) -> None:
+        axes, places = _by_row(figure, bias.index)
+        band = "within half a standard error"
+        axes.axvspan(-0.5, 0.5, color=GREY, alpha=0.15, linewidth=0, label=band)
+        for k, (name, (estimate, error, colour, marker)) in enumerate(series.items()):
+            if estimate.notna().any():
+                axes.errorbar(
+                    (estimate - bias.estimate) / bias.std_error,
+                    places + 0.24 * (k - 1),
+                    xerr=_NORMAL_QUANTILE * error / bias.std_error,
+                    fmt=marker,
+                    color=colour,
+                    markersize=5,
+                    label=name,
+                )
+        axes.set_xlabel("Standard errors from the present estimate")
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
+
+    return Drawing(fill, 1.4 + 0.48 * len(bias), _NARROW)
 
 
 def completed_against_replicated(completed: pd.DataFrame, replicated: pd.DataFrame) -> Drawing:
@@ -115,7 +148,8 @@ def pvalue_curve(curve: pd.DataFrame, ends: Array, level: float) -> Drawing:
         axes, values = plain(figure.subplots()), curve.iloc[:, 0]
         axes.plot(values, curve.iloc[:, -1], color=BLUE)
         low, high = np.clip(np.sort(ends), values.min(), values.max())
-        text = f"{100 * level:g}% interval: {ends.min():.3g} to {ends.max():.3g}"
+        limits = " to ".join(format_number(end, 3) for end in (ends.min(), ends.max()))
+        text = f"{100 * level:g}% interval: {limits}"
         axes.plot([low, high], [1 - level] * 2, color=ORANGE, linewidth=2, label=text)
         axes.set(xlabel=label(curve.columns[0]), ylabel="p-value", ylim=(0, 1.02))
         figure.legend(loc="outside lower center", frameon=False)

@@ -3,14 +3,18 @@
 import dataclasses
 import math
 import os
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from pmi._errors import PmiError, counted, listing
-from pmi._typing import PathLike
+from pmi._random import resolve_seed
+from pmi._typing import PathLike, Seed
+from pmi.analyses._protocol import Analysis
 from pmi.data._columns import as_floats, check_columns, is_numeric
 from pmi.data._contents import Contents
 from pmi.data._frames import ChangedCells, contents_from_frames
@@ -19,15 +23,20 @@ from pmi.diagnostics import _findings as f
 from pmi.diagnostics import _properness, _values
 from pmi.diagnostics._checklist import Checklist, judge
 from pmi.diagnostics._findings import Finding
+from pmi.diagnostics._harm import Harm
 from pmi.diagnostics._regressions import Matrices, declared_clusters
 from pmi.diagnostics._relations import relations
 from pmi.imputers._planning._request import read_bounds
 from pmi.imputers._protocol import Unavailable
+from pmi.inference._binding import refuse_options
+from pmi.inference._refits import Binder, binder
 from pmi.io._layouts import read_imputations
 from pmi.io._store import is_store
 from pmi.io._tables import read_table
 
 _CHECKS = (
+    "bias",
+    "standard errors",
     "observed cells",
     "holes",
     "variation",
@@ -42,23 +51,45 @@ _FEWEST, _PRECISION = 5, 0.1
 
 def check_release(
     imputations: Imputations | PathLike | pd.DataFrame,
+    analysis: str | Analysis | Callable[[pd.DataFrame], Any] | None = None,
     *,
+    family: str | None = None,
+    weights: str | None = None,
+    cov: str | None = None,
+    cluster: str | None = None,
     original: pd.DataFrame | PathLike | None = None,
     bounds: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
+    second_opinion: bool = True,
+    rng: Seed = None,
     **options: Any,
 ) -> Checklist:
     """Check imputations before they are handed to others.
+
+    Imputations made elsewhere also get a second opinion: pmi imputes the incomplete table, and
+    compares the means and the closest correlations of the imputed columns.
 
     Parameters
     ----------
     imputations
         `Imputations`, or anything that `pmi.read_imputations` reads.
+    analysis, family, weights, cov, cluster
+        As for `pmi.pool`. Given an analysis, the second opinion compares its estimates instead,
+        whoever made the imputations.
     original
         The incomplete table or its file, to compare the observed cells with.
     bounds
         By column, the (low, high) that no imputed value may pass.
+    second_opinion
+        Whether to get one. It takes about as long as imputing does.
+    rng
+        Its seed. The default is that of the imputations, or 0, so that a check repeats.
     options
         Those of `pmi.read_imputations`.
+
+    Returns
+    -------
+    Checklist
+        The verdict and every finding. Its `bias` is the second opinion's table.
 
     Examples
     --------
@@ -68,6 +99,11 @@ def check_release(
     'pass'
     """
     limits = {name: read_bounds(name, pair) for name, pair in dict(bounds or {}).items()}
+    of_analysis = {"family": family, "weights": weights, "cov": cov, "cluster": cluster}
+    if analysis is None:
+        refuse_options("an analysis", **of_analysis)
+    elif not second_opinion:
+        raise PmiError("The analysis serves the second opinion. Remove it, or second_opinion=.")
     try:
         contents = _read(imputations, original, options)
     except ChangedCells as error:
@@ -75,14 +111,40 @@ def check_release(
         changed = f.found("observed cells", "", math.nan, "fail", str(error), "biased", advice)
         rest = [
             f.not_checked(name, "The observed cells are not intact.")
-            for name in _CHECKS[1:]
+            for name in _CHECKS[3:]
             if name != "bounds"
         ]
         return Checklist(title="Release check", notes=(), **judge([changed, *rest], _CHECKS))
     check_columns(limits, contents.table.columns, "bounds")
     title = f"Release check of {counted(contents.m, 'imputation')}"
-    notes = ("Whether they suit an analysis is a question for pmi.diagnose.",)
-    return Checklist(title=title, notes=notes, **judge(list(_findings(contents, limits)), _CHECKS))
+    findings, harm = list(_findings(contents, limits)), None
+    bind = None if analysis is None else binder(analysis, of_analysis)
+    is_foreign = contents.provenance.imputer is None and bool(contents.cells)
+    if bind or (second_opinion and is_foreign):
+        try:
+            harm = _second_opinion(contents, bind, findings, rng)
+            findings += harm.findings()
+        except Unavailable as reason:
+            findings.append(f.not_checked("bias", reason))
+    notes = ["Whether they suit an analysis is a question for pmi.diagnose."]
+    if harm is None:
+        return Checklist(title=title, notes=tuple(notes), **judge(findings, _CHECKS))
+    if bind:
+        notes = ["pmi.diagnose has more checks of whether they suit this analysis."]
+    fields = judge(findings, _CHECKS, lead=harm.bias.in_words() if bind else "")
+    return Checklist(title=title, notes=(*harm.notes(), *notes), _bias=harm.bias.table, **fields)
+
+
+def _second_opinion(
+    contents: Contents, bind: Binder | None, findings: list[Finding], rng: Seed
+) -> Harm:
+    if any(one.status == "fail" and one.check in ("observed cells", "values") for one in findings):
+        raise Unavailable("Mend the values first.")
+    if bind and not bind(contents).varies:
+        raise Unavailable("The analysis uses no imputed cell.")
+    seed = resolve_seed((contents.provenance.seed or 0) if rng is None else rng)
+    with threadpool_limits(1, user_api="blas"):
+        return Harm(contents, bind, np.random.default_rng([3, seed]))
 
 
 def _read(

@@ -41,7 +41,8 @@ def test_the_warm_started_likelihood_follows_the_exact_one(fitted):
     rng = np.random.default_rng(0)
     draw, model = fitted.batches(80)[3][0], fitted.model
     exact = model.log_likelihood(draw) - model.log_likelihood(fitted.centre)
-    quick = np.mean([fitted.source(rng).log_likelihood(draw) for _ in range(6)], axis=0)
+    sources = fitted.sources(rng)
+    quick = np.mean([next(sources).log_likelihood(draw) for _ in range(6)], axis=0)
     assert np.corrcoef(exact, quick)[0, 1] > 0.95
     assert np.polyfit(exact, quick, 1)[0] == pytest.approx(1, abs=0.1)
 
@@ -50,7 +51,7 @@ def test_the_warm_started_likelihood_follows_the_exact_one(fitted):
 def test_the_warm_started_cells_follow_the_draw_that_it_is_at(fitted):
     rng = np.random.default_rng(0)
     draw, name = fitted.batches(80)[3][0], "income" if "income" in fitted.table else "x"
-    source = fitted.source(rng)
+    source = next(fitted.sources(rng))
     quick = np.array([source.draw_missing(draw, rng)[name] for _ in range(100)])
     settled = np.array([fitted.model.draw_missing(draw, rng)[name] for _ in range(20)])
     scores = (

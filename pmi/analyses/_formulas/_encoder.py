@@ -99,7 +99,9 @@ class Encoder:
         for term, span in self.terms.items():
             columns, is_plain = self.columns_of(term), all(f.expr in plain for f in term.factors)
             values = None if is_plain else functools.partial(self._first, span)
-            parts += [Part(role, self._terms.restore(term), columns, values)] if columns else []
+            if columns:
+                text = self._terms.restore(term)
+                parts.append(Part(role, text, columns, values, self.names[span]))
         return parts
 
     def _first(self, span: slice, rows: Array) -> Array:

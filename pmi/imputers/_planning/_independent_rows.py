@@ -29,11 +29,15 @@ def latent(
     given = [name for name in table if name not in names]
     adaptive, unlinked = choices.adaptive, request.unlinked(table)
     regressions = Regressions(margins, choices.predictors(table[given]), table, by_value=adaptive)
-    block = _priors.latent_plan(regressions, prune=adaptive, shrink=adaptive, unlinked=unlinked)
+    block = _priors.latent_plan(
+        regressions, prune=adaptive, shrink=adaptive, unlinked=unlinked, focus=request.focus
+    )
     terms: list[Chosen] = []
     if adaptive and request.curves:
         own = [curvature.name for curvature in request.logic.curvatures]
-        block, terms = with_latent_curves(block, regressions, table, of_incomplete=True, linear=own)
+        block, terms = with_latent_curves(
+            block, regressions, table, of_incomplete=True, linear=own, focus=request.focus
+        )
     description = f"Latent normal model for {described(margins, table)}"
     description += f"; given {listing(given, 12)}." if given else "."
     for name, named in request.predictors.items():

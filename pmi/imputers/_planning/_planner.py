@@ -47,7 +47,8 @@ def plan_latent(table: pd.DataFrame, request: Request) -> Plan:
         choices = CurrentChoices(request)
         margins = _incomplete_margins(table, request, choices)
         plan, terms = _independent_rows.latent(table, margins, request, choices)
-        plan = (request.or_simpler and _normal_if_suited(table, margins, terms)) or plan
+        if request.or_simpler and not (request.focus and len(table) <= _LONG_TABLE):
+            plan = _normal_if_suited(table, margins, terms) or plan
     if plan.factors and not isinstance(plan.factors[0], CategoricalPlan):
         # A column that only labels the clusters is no predictor, and a curvature is not the user's.
         curves = [curvature.name for curvature in request.logic.curvatures]

@@ -1,5 +1,6 @@
 """The priors of a sequence of latent regressions, which adapt to the table's shape."""
 
+import itertools
 from collections.abc import Collection, Hashable
 
 import numpy as np
@@ -20,6 +21,8 @@ _COMMON_LEVEL = 100
 ROWS_PER_COEFFICIENT = 5
 # A residual variance below this would make the regressions singular in floating point.
 _LEAST_VARIANCE = 1e-7
+# Where the prior on τ² has a smaller scale than this, a column in focus gets so many times τ.
+_HARDLY_SHRUNK, _FOCUS_WIDTH = 2, 5
 
 _EXACT = 1e-4
 _BARELY_VARIES = 0.1
@@ -40,12 +43,17 @@ def latent_plan(
     shrink: bool,
     prefix: str = "",
     unlinked: Collection[tuple[Hashable, Hashable]] = (),
+    focus: Collection[Hashable] = (),
 ) -> LatentPlan:
     """With `prune`, a regression leaves out what its column's observed cells cannot inform.
 
-    No regression links a pair of columns that is `unlinked`.
+    No regression links a pair of columns that is `unlinked`. The links among the columns in
+    `focus` are kept, and are hardly shrunk.
     """
-    left_out = _uninformed(regressions) if prune else np.zeros(regressions.usable.shape, bool)
+    in_focus = regressions.of_columns(focus)
+    left_out = np.zeros(regressions.usable.shape, bool)
+    if prune:
+        left_out = _uninformed(regressions, np.outer(in_focus[regressions.d :], in_focus))
     left_out |= regressions.links(unlinked)
     priors = []
     for j, size in enumerate(regressions.sizes):
@@ -59,11 +67,15 @@ def latent_plan(
             left_out=tuple(np.flatnonzero(left_out[j]).tolist()),
         )
         priors.append(prior)
+    widths = _widths(regressions, shrink)
+    own = itertools.compress(priors, in_focus[regressions.d :])
+    if any(0 < prior.shrinkage < _HARDLY_SHRUNK for prior in own):
+        widths[in_focus] *= _FOCUS_WIDTH
     return LatentPlan(
         margins=regressions.margins,
         predictors=regressions.predictors,
         scores=regressions.scores,
-        coef_sd=(COEF_SD, *_widths(regressions, shrink)[1:].tolist()),
+        coef_sd=(COEF_SD, *widths[1:].tolist()),
         priors=tuple(priors),
         prefix=prefix,
     )
@@ -92,10 +104,11 @@ def _shrinkage(rows: float, slopes: int) -> float:
     return float(np.clip(2 * plenty**3, 0.01, max(2, (slopes + 4) / 8)))
 
 
-def _uninformed(regressions: Regressions) -> Array:
+def _uninformed(regressions: Regressions, wanted: Array) -> Array:
     """Mark, over (latent, regressor), the links that the prior or imputed cells would decide.
 
-    Everything is counted in the rows where the latent is observed.
+    Everything is counted in the rows where the latent is observed. A link that is `wanted` is kept
+    unless those rows say nothing at all of it.
     """
     values, usable = regressions.regressors, regressions.usable
     rows, known, filled = 1.0 * regressions.seen.T, ~np.isnan(values), np.nan_to_num(values)
@@ -128,7 +141,7 @@ def _uninformed(regressions: Regressions) -> Array:
     # Among so many, a rare level that seems to predict a number does so through a few outliers.
     is_rare = regressions.is_level & (variation < _RARE_SHARE * together)
     is_rare[regressions.is_probit] = False
-    left_out = doubtful | (screened & is_rare) | (variation <= 1e-9 * squares)
+    left_out = ((doubtful | (screened & is_rare)) & ~wanted) | (variation <= 1e-9 * squares)
     # Where the level without an indicator is never seen, the next commonest takes its place.
     for group in regressions.level_groups:
         total = values[:, group].sum(axis=1)

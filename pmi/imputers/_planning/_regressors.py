@@ -75,6 +75,12 @@ class Regressions:
             found[j, 1:] = [name in others for name in (*design, *latents)]
         return found & self.usable
 
+    def of_columns(self, names: Collection[Hashable]) -> Array:
+        """Mark the regressors that some columns give."""
+        design = [one.columns for one in self.predictors for _ in one.names]
+        latents = [(margin.column,) for margin in self.margins for _ in margin.latents]
+        return np.array([False, *(not set(own).isdisjoint(names) for own in (*design, *latents))])
+
     def unexplained(self, j: int) -> float:
         """Return the share of the spread of latent j's regressor that the earlier ones leave."""
         return self._candidates.unexplained(self._sample[:, self.d + j], self.usable[j])

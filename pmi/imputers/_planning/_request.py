@@ -47,6 +47,9 @@ class Request:
     shifted: Sequence[Hashable] = ()
     """The columns that `delta` names."""
 
+    focus: Sequence[Hashable] = ()
+    """The columns of an analysis that has no factor. Their links are kept, and may be curved."""
+
     or_simpler: bool = False
     """Whether a table that the categorical or the normal model suits gets that one."""
 
@@ -70,7 +73,7 @@ class Request:
 
     def analysed_columns(self, table: pd.DataFrame) -> list[Hashable]:
         labels = {str(label): label for label in table}
-        named = set()
+        named = set(map(str, self.focus))
         for analysis in self.analyses:
             sides = _formula.split(analysis.formula, labels)
             weights = _formula.expression(analysis.weights, labels) if analysis.weights else ""

@@ -99,7 +99,22 @@ class Chains(Runner):
         if self._completions:
             stride = 2 ** max(0, math.floor(math.log2((length - burn_in) / self._completions)))
             completed = {sweep for sweep in kept if sweep % stride == 0}
+        self._run(length, kept, completed, advance)
+        draws = [list(chain.parameters.values()) for chain in self._chains]
+        stacked = {n: np.array([[one[n] for one in own] for own in draws]) for n in draws[0][0]}
+        sweeps = [list(chain.parameters) for chain in self._chains]
+        return self._model.posterior(stacked), xr.Dataset({"sweep": (("chain", "draw"), sweeps)})
 
+    def further_imputations(self, count: int, stride: int) -> list[Columns]:
+        """Go on for `count` times `stride` sweeps. Return `count` imputations of each chain."""
+        length = self._length + count * stride
+        completed = set(range(self._length + stride - 1, length, stride))
+        self._run(length, set(), completed, lambda _: None)
+        return [cells for chain in self._chains for cells in chain.cells.values()]
+
+    def _run(
+        self, length: int, kept: set[int], completed: set[int], advance: Callable[[int], None]
+    ) -> None:
         def extend(chain: _Chain) -> None:
             try:
                 self._extend(chain, range(self._length, length), kept, completed, advance)
@@ -115,10 +130,6 @@ class Chains(Runner):
                 self._stopped.set()
                 raise
         self._length = length
-        draws = [list(chain.parameters.values()) for chain in self._chains]
-        stacked = {n: np.array([[one[n] for one in own] for own in draws]) for n in draws[0][0]}
-        sweeps = [list(chain.parameters) for chain in self._chains]
-        return self._model.posterior(stacked), xr.Dataset({"sweep": (("chain", "draw"), sweeps)})
 
     def _extend(
         self,

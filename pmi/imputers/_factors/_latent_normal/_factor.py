@@ -100,6 +100,7 @@ class LatentNormal(Factor[State, Array]):
         self.updated = held_still(layout, layout.kind == MISSING) if held else self.unconstrained
         self.collapsed: Array | None = None
         self._levers: list[Lever] = []
+        self._last_design: tuple[list[Any], Array] | None = None
         self._summed_out = ~layout.reached
         self._flexible = np.flatnonzero(layout.knot_count).tolist()
         self.spans = [slice(j, layout.stop[j]) for j in np.unique(layout.start)]
@@ -178,7 +179,14 @@ class LatentNormal(Factor[State, Array]):
         return values
 
     def state_at(self, draw: Draw, given: Given, near: Array | None) -> State:
-        return self.state_for(draw, self.design(given), near)
+        return self.state_for(draw, self._remembered_design(given), near)
+
+    def _remembered_design(self, given: Given) -> Array:
+        """Hundreds of draws in turn are given the very same complete columns."""
+        columns, last = [given[name] for name in given], self._last_design
+        if last is None or list(map(id, columns)) != list(map(id, last[0])):
+            last = self._last_design = columns, self.design(given)
+        return last[1]
 
     def state_for(self, draw: Draw, x: Array, working: Array | None) -> State:
         """As `state_at`, for a design that is already evaluated."""
@@ -394,7 +402,7 @@ class LatentNormal(Factor[State, Array]):
         return np.array(limits).T.copy()
 
     def density_of(self, completion: Array, given: Given) -> Callable[[Draw], Array]:
-        x = self.design(given)
+        x = self._remembered_design(given)
         return lambda draw: self.cell_densities(draw, x, completion).sum(axis=1)
 
     def cell_densities(self, draw: Draw, x: Array, completion: Array) -> Array:

@@ -50,12 +50,14 @@ def choose(
     rows: Array,
     size: float,
     regressions: int,
+    favoured: Sequence[Source] = (),
 ) -> Iterator[tuple[Candidate, float, float]]:
     """Yield each term, with its prior's width and its evidence.
 
     The `sources` with the greatest `strengths` may interact, and so may the `drivers` of the holes.
     The fit is of some `rows`, which are worth `size` exact ones. The threshold allows for the
-    number of candidates, and of `regressions` in the model.
+    number of candidates, and of `regressions` in the model. A term of `favoured` sources needs less
+    evidence, and their curves need none.
     """
     # A probit that its predictors all but separate has little information left.
     size = min(size, fit.weights.sum() * math.pi / 2)
@@ -67,11 +69,14 @@ def choose(
         return
     values = np.column_stack([one.values()[rows] for one in candidates])
     is_driven = np.array([any(source in drivers for source in one.sources) for one in candidates])
+    is_driven |= [all(source in favoured for source in one.sources) for one in candidates]
     thresholds = 2 * math.log(len(candidates)) + math.log(regressions) - _FOR_DRIVERS * is_driven
     most = min(_MOST_TERMS, int(size / _ROWS_PER_TERM))
     found = fit.select(values, np.maximum(thresholds, _LEAST_THRESHOLD), most)
     leading = [source for source in strongest if source not in drivers][:_LEADING]
-    allowed = {(source,) for source in drivers} | {candidates[k].sources for k in found}
+    allowed = {(source,) for source in (*drivers, *favoured)} | {
+        candidates[k].sources for k in found
+    }
     allowed |= {*itertools.product(drivers, leading), *itertools.product(leading, drivers)}
     for k, candidate in enumerate(candidates):
         if k in found:

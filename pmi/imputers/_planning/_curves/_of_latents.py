@@ -42,12 +42,13 @@ def with_latent_curves(
     *,
     of_incomplete: bool,
     linear: Collection[Hashable] = (),
+    focus: Collection[Hashable] = (),
 ) -> tuple[LatentPlan, list[Chosen]]:
     """Add terms of complete columns to a plan, and perhaps `of_incomplete` ones too.
 
-    The `linear` columns neither get terms nor give any.
+    The `linear` columns neither get terms nor give any. Those in `focus` get more of one another's.
     """
-    screen = _Screen(plan, regressions)
+    screen = _Screen(plan, regressions, focus)
     sources, chosen, first = list(complete_sources(plan.predictors, screen.x)), [], 0
     for margin in plan.margins:
         edges, own = margin.edges(table[margin.column]), []
@@ -70,7 +71,10 @@ def with_latent_curves(
 class _Screen:
     """`x` holds the regressors in some `rows`. Its missing cells are filled in as it goes."""
 
-    def __init__(self, plan: LatentPlan, regressions: Regressions) -> None:
+    def __init__(
+        self, plan: LatentPlan, regressions: Regressions, focus: Collection[Hashable]
+    ) -> None:
+        self._focus = focus
         self._plan, self._regressions, self._names = plan, regressions, plan.latent_regressors
         self.rows = sample_rows(len(regressions.seen), SCREENED_ROWS)
         self.x = regressions.regressors[self.rows]
@@ -82,10 +86,15 @@ class _Screen:
         """Return latent j's terms, and its linear prediction in each row."""
         regressions, seen = self._regressions, latents.seen
         free = regressions.usable[j].copy()
+        favoured = [one for one in sources if {one.column, margin.column} <= set(self._focus)]
         free[list(self._plan.priors[j].left_out)] = False
         size = regressions.sizes[j] * len(self.rows) / len(regressions.seen)
         if free.sum() > min(_MOST_REGRESSORS, size / ROWS_PER_COEFFICIENT):
-            kept = [0, *regressions.fits[j].chosen, *(source.position for source in drivers)]
+            kept = [
+                0,
+                *regressions.fits[j].chosen,
+                *(source.position for source in (*drivers, *favoured)),
+            ]
             free &= np.isin(np.arange(len(free)), kept)
         if seen.sum() <= 2 * free.sum():
             return [], np.zeros(len(seen))
@@ -99,7 +108,7 @@ class _Screen:
         if fit.sd < _NEARLY_DETERMINED:  # Hardly any step of a missing cell would be accepted.
             usable = [source for source in usable if source.predictor]
         strengths = fit.strengths()[np.cumsum(free)[[source.position for source in usable]] - 1]
-        found = choose(fit, usable, strengths, drivers, seen, size, len(self._names))
+        found = choose(fit, usable, strengths, drivers, seen, size, len(self._names), favoured)
         return [Chosen(margin.column, j, *one) for one in found], x @ fit.coef
 
     def source(
