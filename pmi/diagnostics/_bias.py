@@ -186,7 +186,7 @@ class Bias:
             f"a richer imputer. Its bias is {self._size[j]:+.2f} ± {self._error[j]:.2f} standard "
             "errors."
         ]
-        if status == "warn" and not self._is_clear(j):
+        if status == "warn" and abs(self._size[j]) < 2 * self._error[j]:
             sentences.append(f"That may be chance, but a bias of {_HARMFUL} is not ruled out.")
         elif status == "warn" and not self.richer.enlargement.is_better[j]:
             sentences.append("Each model has something that the other lacks, so either may be off.")

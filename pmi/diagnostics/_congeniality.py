@@ -43,7 +43,10 @@ def mending(contents: Contents, model: BoundAnalysis) -> str:
     if imputer and imputer.ridge:
         return f"Lower the imputer's ridge from {imputer.ridge:g}, and impute again."
     if model.for_impute and (not imputer or (imputer.is_built_in and not imputer.formulas)):
-        return f"Use pmi.impute(table, {model.for_impute}), with none of its columns excluded."
+        modelled = contents.provenance.modelled
+        has_all = modelled is not None and len(modelled) == contents.table.shape[1]
+        ending = "." if has_all else ", with none of its columns excluded."
+        return f"Use pmi.impute(table, {model.for_impute}){ending}"
     return "Give the imputer the analysis's terms and clusters, weaker priors, or another scale."
 
 

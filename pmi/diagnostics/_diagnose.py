@@ -225,8 +225,8 @@ class _Run:
         if self._given_draws is not None:
             return self._given_draws
         is_slow = model is not None and (model.row_groups is not None or model.parts() is None)
-        is_large = fitted.table.size > _FEW_CELLS or getattr(fitted.model, "work", 0) > _LITTLE_WORK
-        if is_slow or is_large:
+        work = getattr(fitted.model, "whole_work", 0)
+        if is_slow or fitted.table.size > _FEW_CELLS or work > _LITTLE_WORK:
             return _FEWEST_DRAWS
         return _DRAWS_WITH_LATENTS if fitted.has_latents else _DRAWS
 
@@ -253,7 +253,9 @@ class _Run:
 
     @_once
     def _loo(self) -> _predictive.LeaveOneOut:
-        self.exhibits.loo = _predictive.LeaveOneOut(self._fitted(), self._draws, self._loo_rng)
+        fitted, redraws = self._fitted(), self.exhibits.redraws
+        known = redraws.log_likelihoods if redraws else None
+        self.exhibits.loo = _predictive.LeaveOneOut(fitted, self._draws, self._loo_rng, known)
         return self.exhibits.loo
 
     def _has_replicates(self) -> bool:

@@ -35,7 +35,9 @@ class NotWanted(Unavailable):
 @dataclass(frozen=True)
 class Enlargement:
     imputer: RicherImputer
-    description: str
+    has_regression: bool
+    """Whether it holds the analysis's own regression, or is the default model."""
+
     has_terms: bool
     """Whether it has all the analysis's terms."""
 
@@ -70,21 +72,17 @@ def enlarge(contents: Contents, model: BoundAnalysis, analysis: Analysis | None)
         is_plain = is_plain and family_name(analysis) != "cox"
         if not is_plain or first.formulas or cluster is not None:
             imputer = _with_regression(contents, analysis, first, focus, cluster)
-            description = "one that holds the analysis's own regression"
             is_new = analysis.formula not in first.formulas
             is_better = lacking | is_beyond if has_curves and not first.formulas else every
             if imputer is not None:
-                return Enlargement(imputer, description, True, is_new, lacking, is_better)
+                return Enlargement(imputer, True, True, is_new, lacking, is_better)
     if has_curves and not focus:
         raise NotWanted("pmi has no richer imputer than this one for a function.")
-    description = "pmi's default model"
-    if focus:
-        description += ", with more curves and no shrinkage among the analysis's columns"
     has_terms = bool(focus) and is_plain
     imputer = RicherImputer(contents, [], focus, cluster)
     is_better = every if has_terms or not has_curves else lacking
     is_new = has_terms and not has_curves
-    return Enlargement(imputer, description, has_terms, is_new, lacking & has_terms, is_better)
+    return Enlargement(imputer, False, has_terms, is_new, lacking & has_terms, is_better)
 
 
 def _cluster(parts: list[Part], labels: dict[str, Hashable], first: Specification) -> Hashable:

@@ -25,7 +25,7 @@ from pmi.inference._term_check import imputed_columns
 from pmi.rules._rubin import moments
 
 _MEASURES = ("bias", "standard errors", "variance")
-_OF_FIT = ("terms", "replicated", "imputed rows", "loo")
+_OF_FIT = ("terms", "replicated", "imputed rows")
 _OF_COLUMNS = ("variation", "parameter draws", "loo-pit", "propensity", "values", "relations")
 # An analysis hardly depends on cells that cause less than this share of every variance.
 _HARDLY = 0.1
@@ -85,14 +85,20 @@ class Harm:
             advice = "See that the imputer had every column that is related to this one."
             yield from self.bias.findings_of_summaries(advice)
             return
-        advice = mending(self._contents, self._model)
+        advice, enlargement = mending(self._contents, self._model), self._richer.enlargement
+        if enlargement.is_of_another_kind and not enlargement.has_regression:
+            advice = "Impute with pmi.impute's default model, and every column of the analysis."
         yield from self.bias.findings(advice)
         if self._errors is not None:
             terms = tuple(self.bias.table.index)
             yield from _variance_gaps.standard_errors(terms, self._errors, advice)
 
     def notes(self) -> list[str]:
-        richer = self._richer.enlargement.description
+        richer, enlargement = "pmi's default model", self._richer.enlargement
+        if enlargement.has_regression:
+            richer = "one that holds the analysis's own regression"
+        elif enlargement.has_terms:
+            richer += ", with more curves and less shrinkage among the analysis's columns"
         notes = [f"The richer imputer is {richer} ({self._richer.pooled.m} imputations)."]
         if self.bias.draws > self._contents.m:
             notes[0] += (
@@ -120,6 +126,8 @@ class Harm:
             return one
         is_harmless = measured not in f.FAULTS
         enlargement = self._richer.enlargement
+        if one.check == "loo" and enlargement.has_terms:
+            return noted(one, "Any harm would show in the bias or in the variance.")
         is_shared = one.check == "replicated" and not enlargement.is_of_another_kind
         if one.check in _OF_FIT and enlargement.has_terms and not is_shared:
             if is_harmless:

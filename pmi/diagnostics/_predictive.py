@@ -23,9 +23,14 @@ _HIGH_K = 0.7
 
 
 class LeaveOneOut:
-    """Leaves out a row, or a cluster. Of a long table, only a sample of them is looked at."""
+    """Leaves out a row, or a cluster. Of a long table, only a sample of them is looked at.
 
-    def __init__(self, fitted: Fitted, draws: int, rng: np.random.Generator) -> None:
+    The log-likelihoods of these draws, over (draw, row), may be `known` already.
+    """
+
+    def __init__(
+        self, fitted: Fitted, draws: int, rng: np.random.Generator, known: Array | None = None
+    ) -> None:
         self._fitted, self._batches, self._rng = fitted, fitted.batches(draws), rng
         n, clusters = len(fitted.table), fitted.clusters
         units = np.arange(n) if clusters is None else clusters
@@ -42,10 +47,13 @@ class LeaveOneOut:
         self._model = (
             fitted.model if self._is_own or len(self._rows) == n else self._for(self._table)
         )
-        values: list[Array] = []
-        for batch, source in zip(self._batches, fitted.sources(rng, self._model), strict=False):
-            values += [self._by_unit(source.log_likelihood(draw)) for draw in batch]
-        self._values = np.array(values).T
+        if known is not None and clusters is None:
+            self._values = known[:, self._rows].T
+        else:
+            values: list[Array] = []
+            for batch, source in zip(self._batches, fitted.sources(rng, self._model), strict=False):
+                values += [self._by_unit(source.log_likelihood(draw)) for draw in batch]
+            self._values = np.array(values).T
         if not np.isfinite(self._values).all():
             raise Unavailable("The likelihood of some rows is zero in some draws.")
         # A row with nothing observed has a constant likelihood, and no tail to fit.

@@ -97,7 +97,10 @@ def part_of(table: pd.DataFrame, party: str, units: int) -> Ratios:
         # A sandwich that is too small has a small error too, so a high ratio is judged by the
         # error that a sum of this many normal squares would have, at least.
         spread = np.maximum(error / ratio, math.sqrt(2 / (units - 1)))
-        pvalues = 2 * special.stdtr(units - 1, -np.abs(np.log(ratio)) / spread)
+        scores = np.abs(np.log(ratio)) / spread
+        if party == "imputer":  # Monte Carlo noise adds to a robust variance, and not to its log.
+            scores = np.minimum(scores, np.abs(1 - ratio) * ratio / error)
+        pvalues = 2 * special.stdtr(units - 1, -scores)
     return Ratios(ratio, error, np.minimum(len(table) * pvalues, 1))
 
 

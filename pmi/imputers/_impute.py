@@ -294,7 +294,7 @@ def with_plan(
     settings = (
         run.m,
         run.chains,
-        run.max_sweeps or _stopping.default_max_sweeps(model.work),
+        run.max_sweeps or _stopping.default_max_sweeps(model.whole_work),
         run.progress,
     )
     if isinstance(first := plan.factors[0], NormalPlan) and first.sampler == "nuts":

@@ -108,6 +108,11 @@ class JointModel:
         return first.models if isinstance(first, Groups) else [self]
 
     @property
+    def whole_work(self) -> int:
+        """The factors' `work`, and that of keeping the constraints."""
+        return self.work + sum(part._constraints.work for part in self.parts)
+
+    @property
     def rows_of_parts(self) -> list[Array]:
         first = self.factors[0] if self.factors else None
         return first.rows if isinstance(first, Groups) else [np.arange(len(self.table))]

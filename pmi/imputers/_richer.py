@@ -71,7 +71,7 @@ class RicherImputer:
             self.model = JointModel(choice.plan(modelled, wanted)[0], modelled)
         except PmiError as error:
             raise Unavailable(f"pmi cannot impute this table again: {error}") from None
-        self._longest = _SWEEPS_IF_CHEAP if self.model.work < _CHEAP_WORK else _SWEEPS
+        self._longest = _SWEEPS_IF_CHEAP if self.model.whole_work < _CHEAP_WORK else _SWEEPS
         run = provenance.convergence
         self._longest = max(self._longest, 3 * run.sweeps // 4 if run else _SWEEPS_IF_UNKNOWN)
 

@@ -25,6 +25,7 @@ from pmi.rules._influence import Influences, InfluenceSums
 
 DRAWS = 400
 _CELLS_AT_ONCE = 4_000_000
+_MOST_ROWS_KEPT = 10_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Redraws:
     replicated: Array | str
     influences: Influences | str
     clipped: bool
+    log_likelihoods: Array | None
+    """Over (draw, row), if they are few enough to keep and every draw has them."""
 
     @property
     def fitted(self) -> Array:
@@ -92,6 +95,7 @@ class _Run:
         check_not_derived(contents, self._refits.model)
         self._no_replicates = None if replicates else "Not asked for."
         self._no_influences: str | None = None
+        self._kept: list[Array] = []
         try:
             self._units = common_units(self._refits.model, fitted)
         except Unavailable as reason:
@@ -126,6 +130,7 @@ class _Run:
             self._no_replicates or np.array(replicated),
             self._no_influences or Influences.of(influences),
             refits.clipped,
+            np.array(self._kept) if len(self._kept) == len(completed) else None,
         )
 
     def _walk(
@@ -163,6 +168,8 @@ class _Run:
         except (Unavailable, PmiError) as reason:
             self._no_influences = str(reason)
             return
+        if len(weights) <= _MOST_ROWS_KEPT:
+            self._kept.append(weights)
         sums.add(scores @ (shown @ model.sandwich_bread((i,))).T, shown @ estimates, weights)
 
 

@@ -40,3 +40,10 @@ def test_check_release(run):
     assert status == 1
     assert "lie outside -inf to 25" in out
     assert run("check-release", path, "--bounds", "bmi<25")[0] == 2
+
+
+def test_check_release_gives_a_second_opinion_on_an_analysis(run):
+    path = FIXTURES / "nhanes2.csv"
+    found = json.loads(run("check-release", path, "chl ~ bmi", "--json")[1])
+    assert [row["term"] for row in found["bias"]] == ["Intercept", "bmi"]
+    assert json.loads(run("check-release", path, "--no-second-opinion", "--json")[1])["bias"] == []

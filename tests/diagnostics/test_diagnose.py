@@ -35,7 +35,7 @@ def test_a_congenial_imputer_passes_every_check(sound):
     rows = sound.summary()
     assert list(rows)[:5] == ["check", "target", "value", "status", "advice"]
     assert (sound.status, sound.not_checked, set(rows.status)) == ("pass", {}, {"pass"})
-    assert rows.check.nunique() == 11
+    assert rows.check.nunique() == 12
     assert list(sound.variance.index) == ["Intercept", "x", "z"]
     assert "missing at random" in repr(sound)
     json.dumps(sound.to_dict(), allow_nan=False)
@@ -72,7 +72,7 @@ def test_loo_is_the_exact_leave_one_out_density_of_a_regression(imp, sound):
 )
 def test_a_fault_is_found_without_the_term_check(name, check, harm):
     case, rng = FAULTY[name], np.random.default_rng(0)
-    options = {"skip": ["terms", "loo", "loo-pit"], "draws": 80 if case.quick else None}
+    options = {"skip": ["bias", "terms", "loo", "loo-pit"], "draws": 80 if case.quick else None}
     found = pmi.diagnose(case.impute(case.make(rng), rng), case.formula, **options)
     rows = flagged(found)
     assert harm in set(rows.harm[rows.check == check])
@@ -89,12 +89,13 @@ def test_the_remedy_mends_the_fault():
     assert pmi.diagnose(mended, "y ~ x * z", draws=80).status == "pass"
 
 
-def test_imputations_made_elsewhere_never_pass_and_say_what_was_not_checked():
+def test_imputations_made_elsewhere_say_what_was_not_checked():
     case, rng = CONGENIAL["proper, made elsewhere"], np.random.default_rng(0)
-    found = pmi.diagnose(case.impute(case.make(rng), rng), case.formula)
+    found = pmi.diagnose(case.impute(case.make(rng), rng), case.formula, skip="bias")
     assert found.status == "warn"
     assert flagged(found).empty
     assert set(found.not_checked) == {
+        "bias",
         "terms",
         "replicated",
         "variance",
@@ -165,7 +166,7 @@ def test_draws_cannot_follow_a_shift_or_a_derived_column(imp):
 
 def test_a_function_gets_the_same_replicated_check_as_its_formula(imp):
     results = [
-        pmi.diagnose(imp, analysis, draws=80, skip=["loo", "loo-pit"]).summary()
+        pmi.diagnose(imp, analysis, draws=80, skip=["bias", "loo", "loo-pit"]).summary()
         for analysis in ("y ~ x + z", lambda d: smf.ols("y ~ x + z", d).fit())
     ]
     own, foreign = (rows[rows.check == "replicated"].value[:3] for rows in results)
@@ -174,7 +175,7 @@ def test_a_function_gets_the_same_replicated_check_as_its_formula(imp):
 
 def test_every_chunk_of_draws_keeps_the_knots_and_the_memory_is_bounded(monkeypatch, request):
     imp = pmi.impute(regression_table(20_000, lost="x"), m=3, rng=1)
-    formula, skip = "y ~ poly(x, 1) + z", ["loo", "loo-pit", "propensity"]
+    formula, skip = "y ~ poly(x, 1) + z", ["loo", "loo-pit", "propensity", "bias"]
     monkeypatch.setattr(_redraws, "_CELLS_AT_ONCE", 5 * imp.original.size)
     gc.disable()  # The bound must not depend on when Python frees reference cycles.
     request.addfinalizer(gc.enable)
@@ -201,7 +202,8 @@ def test_every_kind_of_imputer_runs_every_check():
         imp = pmi.impute(table, m=3, rng=1, **short, **options)
         found = pmi.diagnose(imp, formula, **given)
         assert set(found.not_checked) <= {"propensity"}
-        assert set(flagged(found).check) <= {"convergence", "loo", "loo-pit"}
+        assert set(flagged(found).check) <= {"convergence", "loo", "loo-pit", "bias"}
+        assert (found.bias.bias_in_se.abs() < 0.5).all()
 
 
 @pytest.mark.filterwarnings("ignore:The chains did not converge")

@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import pmi
-from pmi.rules._influence import bootstrap_covariance, robust_covariance
+from pmi.rules._influence import Influences, bootstrap_covariance, robust_covariance
 from tests.support import complete_table, hot_deck, regression_table
 
 FORMULA = "y ~ x + z"
@@ -66,10 +66,10 @@ def test_the_doubled_variance_carries_into_contrasts_and_tests(imp):
 def test_batches_remove_the_noise_of_the_influences():
     rng = np.random.default_rng(0)
     runs = [
-        robust_covariance(rng.normal(size=(50, 1)) + 2 * rng.normal(size=(8, 50, 1)))
-        for _ in range(2000)
+        robust_covariance(Influences(noisy, np.ones((50, 1))))
+        for noisy in rng.normal(size=(2000, 1, 50, 1)) + 2 * rng.normal(size=(2000, 8, 50, 1))
     ]
-    variances, errors = np.array([[v.item(), e.item()] for v, e in runs]).T
+    variances, errors = np.array([[v.item(), e.item()] for v, e, _ in runs]).T
     assert abs(variances.mean() - 50) < 4 * stats.sem(variances)
     assert np.sqrt(np.mean(errors**2)) >= variances.std()
 

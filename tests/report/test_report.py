@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 from html.parser import HTMLParser
 
 import numpy as np
@@ -55,9 +56,12 @@ def test_the_report_leads_with_the_verdict_needs_nothing_else_and_keeps_text_tex
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert page.words[:2] == ["Fail", diagnosis.verdict]
     assert f"{SCRIPT}:z" in page.words
+    headings = [word for word in page.words if word.startswith(("How much the", "What to mend"))]
+    assert headings == ["How much the imputer matters", "What to mend"]
+    assert page.words[-1] == diagnosis.methods
     assert not {"script", "link", "iframe", "a"} & {tag for tag, _ in page.tags}
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
-    assert len(sources) == 8
+    assert len(sources) == 9
     for source in sources:
         pixels = image.imread(
             io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))
@@ -70,6 +74,25 @@ def test_the_report_leads_with_the_verdict_needs_nothing_else_and_keeps_text_tex
 def test_names_are_drawn_as_they_are(diagnosis):
     assert r"\$\x\$" in texts(diagnosis.plot())
     assert SCRIPT in texts(diagnosis.plot("forest"))
+
+
+def test_the_picture_of_the_bias_shows_its_table(diagnosis):
+    table, lines = diagnosis.bias, diagnosis.plot("bias").axes[0].lines
+    for line, column in zip(lines, ("estimate", "richer", "complete_rows"), strict=True):
+        expected = (table[column] - table.estimate) / table.std_error
+        np.testing.assert_allclose(line.get_xdata().astype(float), expected)
+
+
+def test_long_titles_keep_to_their_panels_and_thousands_are_written_out():
+    table = regression_table()
+    names = [f"MEAN_PEAK_AMPLITUDE_OF_WAVE_NUMBER_{k}" for k in range(4)]
+    wide = table.assign(**dict.fromkeys(names, 1300 * table.x + table.y)).drop(columns="y")
+    imp = pmi.Imputations.from_frames([wide.fillna(0), wide.fillna(1)], wide)
+    figure = pmi.diagnose(imp, skip="bias").plot("imputed")
+    figure.canvas.draw()
+    boxes = [axes.title.get_window_extent() for axes in figure.axes]
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+    assert "e+0" not in texts(pmi.pool(imp, f"I(4 * {names[0]}) ~ x").plot())
 
 
 def test_plots_show_the_results_own_numbers(imp):

@@ -27,6 +27,8 @@ from pmi.imputers._planning import _support
 
 _MOST_ROUNDS = 3
 _NEWTON_STEPS = 12
+# What a relation costs a round, and each of its rows, in the units of a factor's work.
+_WORK_PER_RELATION, _WORK_PER_ROW = 45_000, 140
 
 
 class Move(Protocol):
@@ -95,6 +97,14 @@ class Constraints:
         # A round moves one of a row's free cells, and an equation leaves one fewer of those.
         equations = sum(own.sum() for one, own, _ in self._constraints if one.is_smooth)
         self.rounds = min(max(round((self._cells.sum() - equations) / len(rows)), 1), _MOST_ROUNDS)
+
+    @property
+    def work(self) -> int:
+        """Roughly what a sweep's rounds cost. Threads do not shorten them."""
+        if not self.cells:
+            return 0
+        each = _WORK_PER_RELATION + _WORK_PER_ROW * len(self.rows)
+        return self.rounds * len(self._constraints) * each
 
     def report_unmet(self, remedy: str) -> None:
         for one in self._deduction.logic.censored:
