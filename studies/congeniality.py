@@ -15,17 +15,16 @@ TRUTH_RUNS_EACH = 40
 
 
 def one(name: str, rng: np.random.Generator) -> dict[str, float]:
-    """Checks have separate random streams, so leaving out rows is the same as skipping them."""
     case = CASES[name]
     # To save time, LOO runs only where it could raise a false alarm.
     options = {"draws": 80 if case.quick else None, "skip": ["loo", "loo-pit"] * (name in FAULTY)}
     imp = case.impute(case.make(rng), rng)
     found = pmi.diagnose(imp, case.formula, family=case.family, **options)
-    rows, result = found.summary(), {}
-    for suffix, kept in (("", rows), (", no terms", rows[rows.check != "terms"])):
-        result[f"flagged{suffix}"] = kept.status.isin(["warn", "fail"]).any()
-        result[f"fail{suffix}"] = (kept.status == "fail").any()
-    result |= {f"by {check}": 1 for check in rows.check[rows.status.isin(["warn", "fail"])]}
+    rows = found.summary()
+    faults = rows[rows.status.isin(["warn", "fail"])]
+    result = {"flagged": len(faults) > 0, "fail": found.status == "fail"}
+    result["worst bias"] = found.bias.bias_in_se.abs().max()
+    result |= {f"by {check}": 1 for check in faults.check}
     if case.term:
         result |= dict(found.variance.loc[case.term, ["rubin", "robust"]])
     return {key: float(value) for key, value in result.items()}

@@ -60,7 +60,7 @@ def printed(table: pd.DataFrame) -> str:
     ]
     text = shown[columns].to_string(
         float_format=format_number,
-        formatters={"bias_in_se": "{:+.2f}".format, "coverage": "{:.2f}".format},
+        formatters={"bias_in_se": "{:+z.2f}".format, "coverage": "{:.2f}".format},
         index_names=False,
     )
     if len(shown) < len(table):
@@ -183,13 +183,13 @@ class Bias:
         row = self.table.iloc[j]
         sentences = [
             f"The estimate is {format_number(row.estimate)}, and {format_number(row.richer)} under "
-            f"a richer imputer. Its bias is {self._size[j]:+.2f} ± {self._error[j]:.2f} standard "
+            f"a richer imputer. Its bias is {self._size[j]:+z.2f} ± {self._error[j]:.2f} standard "
             "errors."
         ]
         if status == "warn" and abs(self._size[j]) < 2 * self._error[j]:
             sentences.append(f"That may be chance, but a bias of {_HARMFUL} is not ruled out.")
         elif status == "warn" and not self.richer.enlargement.is_better[j]:
-            sentences.append("Each model has something that the other lacks, so either may be off.")
+            sentences.append("Either model may lack something that the other has.")
         if status != "pass" and row.conclusion_changes:
             names = {
                 -1: "significantly negative",
@@ -205,6 +205,11 @@ class Bias:
     def in_words(self) -> str:
         """The worst bias, the least coverage, and the conclusions that would change."""
         table = self.table
+        if not self.richer.enlargement.has_terms:
+            return (
+                f"The estimates differ by up to {np.abs(self._size).max():.1f} standard errors "
+                "from those under pmi's default model, which may lack the analysis's terms."
+            )
         statuses = [self.status(j) for j in range(len(table))]
         worst = max(
             range(len(table)), key=lambda j: (f.ORDER.index(statuses[j]), abs(self._size[j]))

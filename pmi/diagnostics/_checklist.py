@@ -15,6 +15,8 @@ from pmi.diagnostics._bias import empty_table, printed
 from pmi.diagnostics._findings import Finding
 from pmi.diagnostics._variance_gaps import OF_ANALYSIS
 
+_MOST_PRINTED = 6
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Checklist(Result):
@@ -76,6 +78,13 @@ class Checklist(Result):
     def _with_status(self, *statuses: str) -> list[Finding]:
         return [one for status in statuses for one in self._findings if one.status == status]
 
+    def _problems(self) -> list[list[Finding]]:
+        """Group the faults that differ only in their targets, with the failures first."""
+        groups: dict[tuple[str, ...], list[Finding]] = {}
+        for one in self._with_status("fail", "warn"):
+            groups.setdefault((one.status, one.check, one.harm, one.advice), []).append(one)
+        return list(groups.values())
+
     def _title(self) -> str:
         return self.title
 
@@ -91,12 +100,16 @@ class Checklist(Result):
         lines, advised = [self.title, wrapped(f"{self.status.upper()}: {self.verdict}")], set()
         if len(self._bias):
             lines += ["", printed(self._bias)]
-        for one in self._with_status("fail", "warn"):
-            target = f", {one.target}" if one.target else ""
-            lines += ["", f"{one.status.upper()}  {one.check}{target}: likely {one.harm}"]
-            advice = "" if one.advice in advised else f" {one.advice}"
-            lines.append(wrapped(one.evidence + advice, "  "))
-            advised.add(one.advice)
+        for group in self._problems():
+            first = group[0]
+            lines += ["", f"{first.status.upper()}  {first.check}: likely {first.harm}"]
+            for one in group[:_MOST_PRINTED]:
+                lines.append(wrapped(f"{one.target}: {one.evidence}".removeprefix(": "), "  "))
+            if rest := [one.target for one in group[_MOST_PRINTED:]]:
+                lines.append(wrapped(f"Also {listing(rest)}.", "  "))
+            if first.advice not in advised:
+                lines.append(wrapped(first.advice, "  "))
+            advised.add(first.advice)
         if noted := by_check(self._with_status("note")):
             names = [_with_targets(name, rows) for name, (_, rows) in noted.items()]
             closing = "summary() has the details."

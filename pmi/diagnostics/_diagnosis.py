@@ -123,7 +123,7 @@ class Diagnosis(Checklist):
         figures = {kind: (*CAPTIONS[kind], plot()) for kind, plot in self._exhibits.plots().items()}
         page = _page.diagnosis(
             result=self,
-            problems=self._with_status("fail", "warn"),
+            problems=self._problems(),
             bias_statuses={one.target: one.status for one in self._findings if one.check == "bias"},
             bias_notes=self._exhibits.harm.notes() if self._exhibits.harm else [],
             remarks=self._with_status("note"),
@@ -153,7 +153,7 @@ def conclude(
     """`left_out` are the checks that the user did not ask for, with the reason."""
     rows = [*findings, *(f.not_checked(name, reason) for name, reason in left_out.items())]
     model, harm, m = exhibits.model, exhibits.harm, exhibits.contents.m
-    fields = judge(rows, CHECKS, excused, harm.bias.in_words() if harm and model else "")
+    fields = judge(rows, CHECKS, excused, harm.in_words() if harm else "")
     if model is None and exhibits.contents.cells:
         fields["verdict"] += " Give an analysis, to check whether the imputer suits it."
     draws = (

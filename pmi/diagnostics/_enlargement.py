@@ -80,7 +80,7 @@ def enlarge(contents: Contents, model: BoundAnalysis, analysis: Analysis | None)
         raise NotWanted("pmi has no richer imputer than this one for a function.")
     has_terms = bool(focus) and is_plain
     imputer = RicherImputer(contents, [], focus, cluster)
-    is_better = every if has_terms or not has_curves else lacking
+    is_better = every if has_terms or isinstance(model, Summaries) else ~every
     is_new = has_terms and not has_curves
     return Enlargement(imputer, False, has_terms, is_new, lacking & has_terms, is_better)
 

@@ -93,6 +93,15 @@ class Harm:
             terms = tuple(self.bias.table.index)
             yield from _variance_gaps.standard_errors(terms, self._errors, advice)
 
+    def in_words(self) -> str:
+        """The verdict's opening. Summaries are nobody's results, and get none."""
+        if self.is_of_summaries:
+            return ""
+        text = self.bias.in_words()
+        if self._contents.provenance.is_built_in or not self._richer.enlargement.has_terms:
+            return text
+        return f"Judged against pmi's own model, {text[0].lower()}{text[1:]}"
+
     def notes(self) -> list[str]:
         richer, enlargement = "pmi's default model", self._richer.enlargement
         if enlargement.has_regression:
@@ -102,8 +111,8 @@ class Harm:
         notes = [f"The richer imputer is {richer} ({self._richer.pooled.m} imputations)."]
         if self.bias.draws > self._contents.m:
             notes[0] += (
-                f" The bias is found from {self.bias.draws} draws of the first, and so differs a "
-                "little from the gap between the estimates."
+                f" The bias is found from {self.bias.draws} draws of the first. The gap between "
+                f"the estimates also has the Monte Carlo error of these {self._contents.m}."
             )
         return notes if self._contents.provenance.is_built_in else [*notes, DISAGREEMENT]
 

@@ -90,7 +90,9 @@ def _missingness(contents: Contents, model: BoundAnalysis | None) -> Iterable[st
     if len(ranked) > _MOST_COLUMNS:
         parts.append(f"{counted(len(ranked) - _MOST_COLUMNS, 'other variable')} in no more")
     if parts:
-        yield f"We imputed {_joined(parts)}."
+        tied = contents.provenance.declared.tied if contents.provenance.declared else ()
+        deduced = ", or deduced from other variables," if set(map(str, drawn)) & set(tied) else ""
+        yield f"We imputed{deduced} {_joined(parts)}."
 
 
 def _imputer(contents: Contents) -> Iterable[str]:
@@ -134,15 +136,18 @@ def _checks(findings: Sequence[Finding], bias: pd.DataFrame) -> Iterable[str]:
         worst = bias.bias_in_se.abs().idxmax()
         changing = bias.index[bias.conclusion_changes]
         yield (
-            f"The richer model moved the estimates by at most {abs(bias.bias_in_se[worst]):.2f} "
-            f"standard errors ({worst}), and changed "
+            "Against the richer model, the imputation model's estimated bias was at most "
+            f"{abs(bias.bias_in_se[worst]):.2f} standard errors ({worst}), which would change "
             + (f"the conclusion on {_joined(changing)}." if len(changing) else "no conclusion.")
         )
     for status, verb in (("fail", "failed"), ("warn", "raised a warning")):
         if names := [_CHECKED[name] for name, own in statuses.items() if own == status]:
             yield f"The check{'s' if len(names) > 1 else ''} of {_joined(names)} {verb}."
     if ran and not set(statuses.values()) & set(f.FAULTS):
-        yield "No check found a fault that affects these results."
+        is_noted = "note" in statuses.values()
+        yield f"None found a fault{' that affects these results' if is_noted else ''}."
+    if left := [_CHECKED[name] for name, status in statuses.items() if status == "not checked"]:
+        yield f"We did not check {_joined(left)}."
 
 
 def _versions(provenance: Provenance) -> str:

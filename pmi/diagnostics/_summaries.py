@@ -78,7 +78,7 @@ def _variables(contents: Contents) -> list[_Variable]:
         if name in contents.provenance.derived or len(contents.holes(name)) or column.nunique() < 2:
             continue
         if is_numeric(column):
-            variables.append((name, None))
+            variables += [] if np.isinf(as_floats(column)).any() else [(name, None)]
         elif is_modelled(column):
             levels = column.value_counts().index[: column.nunique() - 1]
             variables += [(name, level) for level in levels[:_MOST_LEVELS]]

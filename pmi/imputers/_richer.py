@@ -37,8 +37,9 @@ _SWEEPS_IF_UNKNOWN = 480
 class RicherImputer:
     """The model that `analyses` and `cluster` ask for. It raises `Unavailable` if there is none.
 
-    It has the columns in `focus`, even if the first imputer left them out. With no analysis it is
-    the default model, which then keeps the links among those columns and gives them more curves.
+    It has the columns in `focus`, or with none all columns, even if the first imputer left them
+    out. With no analysis it is the default model, which then keeps the links among the columns in
+    focus and gives them more curves.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class RicherImputer:
                 by=groups.column if isinstance(groups, GroupsPlan) else None,
             )
             choice.enlarge(_declared_logic(earlier), focus)
-            modelled = choice.modelled(_excluded(contents, [*focus, cluster]))
+            modelled = choice.modelled(_excluded(contents, [*(focus or table), cluster]))
             check_size(modelled, CHAINS, choice.identifiers)
             wanted = {name: contents.imputed_rows([name]) for name in contents.cells}
             wanted = {name: rows for name, rows in wanted.items() if len(contents.holes(name))}
@@ -103,7 +104,7 @@ def _excluded(contents: Contents, needed: Sequence[Hashable]) -> list[Hashable]:
         for name, column in table.items()
         if (name not in modelled and name not in needed)
         or name in provenance.derived
-        or (provenance.modelled is None and column.isna().all())
+        or (column.isna().all() and (provenance.modelled is None or name not in modelled))
         or (is_numeric(column) and np.isinf(as_floats(column)).any())
     ]
 

@@ -86,7 +86,7 @@ class Refits:
     def __init__(self, contents: Contents, bind: Binder) -> None:
         self._contents, self._bind = contents, bind
         self.model = bind(contents).for_wald()
-        self.clipped, self.failure = False, ""
+        self.clipped, self.failure = False, "an estimate is undefined."
 
     def cells_of(self, drawn: Sequence[Mapping[Hashable, Array]]) -> dict[Hashable, Cells]:
         """Take, from draws of every missing cell, those that the imputations fill."""

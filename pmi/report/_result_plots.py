@@ -82,7 +82,7 @@ def completed_against_replicated(completed: pd.DataFrame, replicated: pd.DataFra
         axes.scatter(replicated[name], completed[name], s=6, alpha=0.4, color=BLUE, linewidths=0)
         low, high = np.nanquantile([*replicated[name], *completed[name]], [0, 1])
         axes.plot([low, high], [low, high], color=GREY, linewidth=1)
-        axes.locator_params(nbins=4)
+        axes.locator_params(nbins=3)
 
     def finish(figure: Any, _: Axes) -> None:
         figure.supxlabel("Estimate on the replicated table", fontsize=10)

@@ -22,6 +22,7 @@ from pmi.data._imputations import Imputations, contents_of
 from pmi.diagnostics import _findings as f
 from pmi.diagnostics import _properness, _values
 from pmi.diagnostics._checklist import Checklist, judge
+from pmi.diagnostics._enlargement import NotWanted
 from pmi.diagnostics._findings import Finding
 from pmi.diagnostics._harm import Harm
 from pmi.diagnostics._regressions import Matrices, declared_clusters
@@ -118,30 +119,45 @@ def check_release(
     check_columns(limits, contents.table.columns, "bounds")
     title = f"Release check of {counted(contents.m, 'imputation')}"
     findings, harm = list(_findings(contents, limits)), None
+    excused: list[str] = []
     bind = None if analysis is None else binder(analysis, of_analysis)
     is_foreign = contents.provenance.imputer is None and bool(contents.cells)
     if bind or (second_opinion and is_foreign):
         try:
-            harm = _second_opinion(contents, bind, findings, rng)
+            _check_comparable(contents, bind, findings, limits)
+            harm = _second_opinion(contents, bind, rng)
             findings += harm.findings()
         except Unavailable as reason:
             findings.append(f.not_checked("bias", reason))
+            excused = ["bias"] if isinstance(reason, NotWanted) else []
     notes = ["Whether they suit an analysis is a question for pmi.diagnose."]
     if harm is None:
-        return Checklist(title=title, notes=tuple(notes), **judge(findings, _CHECKS))
+        return Checklist(title=title, notes=tuple(notes), **judge(findings, _CHECKS, excused))
     if bind:
         notes = ["pmi.diagnose has more checks of whether they suit this analysis."]
-    fields = judge(findings, _CHECKS, lead=harm.bias.in_words() if bind else "")
+    fields = judge(findings, _CHECKS, lead=harm.in_words())
     return Checklist(title=title, notes=(*harm.notes(), *notes), _bias=harm.bias.table, **fields)
 
 
-def _second_opinion(
-    contents: Contents, bind: Binder | None, findings: list[Finding], rng: Seed
-) -> Harm:
+def _check_comparable(
+    contents: Contents,
+    bind: Binder | None,
+    findings: list[Finding],
+    limits: Mapping[Hashable, tuple[float, float]],
+) -> None:
     if any(one.status == "fail" and one.check in ("observed cells", "values") for one in findings):
         raise Unavailable("Mend the values first.")
     if bind and not bind(contents).varies:
-        raise Unavailable("The analysis uses no imputed cell.")
+        raise NotWanted("The analysis uses no imputed cell.")
+    for name, ends in limits.items():
+        if name in contents.cells and not contents.table[name].dropna().between(*ends).all():
+            raise NotWanted(
+                f"The bounds of {name!r} leave out observed values, so its cells are not meant to "
+                "be missing at random."
+            )
+
+
+def _second_opinion(contents: Contents, bind: Binder | None, rng: Seed) -> Harm:
     seed = resolve_seed((contents.provenance.seed or 0) if rng is None else rng)
     with threadpool_limits(1, user_api="blas"):
         return Harm(contents, bind, np.random.default_rng([3, seed]))

@@ -132,3 +132,19 @@ def test_the_richer_imputer_keeps_what_the_first_was_told():
     found = pmi.diagnose(imp, "y ~ x + z", **QUICK).bias
     assert found.bias_in_se.abs().max() < 0.5
     assert (found.complete_rows - found.estimate).Intercept > 2 * found.std_error.Intercept
+
+
+def test_a_function_may_have_terms_that_the_second_opinion_lacks():
+    table = regression_table(interaction=0.8, lost="x")
+    imp = pmi.Imputations.from_frames(pmi.impute(table, analysis="y ~ x * z", m=5, rng=1), table)
+    found = pmi.check_release(imp, lambda frame: smf.ols("y ~ x * z", frame).fit())
+    assert statuses(found, "bias") == {"pass", "warn"}
+    assert "may lack the analysis's terms" in found.verdict
+
+
+def test_a_release_gets_no_second_opinion_that_would_mean_nothing(table):
+    imp = pmi.impute(table, **NORMAL)
+    assert pmi.check_release(imp, "x ~ z").status == "pass"
+    low = pmi.Imputations.from_frames([table.fillna(-9 - k) for k in range(5)], table)
+    found = pmi.check_release(low, "y ~ x", bounds={"y": (None, -9)})
+    assert "not meant to be missing at random" in found.not_checked["bias"]
