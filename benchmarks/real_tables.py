@@ -18,7 +18,7 @@ from studies._harness import show
 
 # In seconds. A run of mice that is stopped gives a lower bound on its time. One of pmi is a hang.
 MICE_LIMIT = 30
-OTHERS_LIMIT = 1800
+OTHERS_LIMIT = 3600
 
 
 class TimeIsUp(Exception):

@@ -1,7 +1,7 @@
 """`pmi.diagnose` of an ordinary regression on each of forty real tables: verdicts and times.
 
 Each table is imputed from its CSV file with the defaults. The regressions were written before any
-was diagnosed, and each uses an incomplete column.
+was diagnosed, and each uses an incomplete column. Times are of the processor.
 """
 
 import tempfile
@@ -64,11 +64,11 @@ def one(name: str) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as folder:
         table = pmi.read_table(_rdatasets.write_csv(name, Path(folder)))
     pmi.diagnose(pmi.impute(pmi.datasets.load("nhanes2"), rng=1), "chl ~ bmi")  # Loads the steps.
-    start = time.perf_counter()
-    imp = pmi.impute(table, rng=1, progress=False)
-    middle = time.perf_counter()
+    start = time.process_time()
+    imp = pmi.impute(table, rng=1, cores=1, progress=False)
+    middle = time.process_time()
     found = pmi.diagnose(imp, formula, family=family[0] if family else None)
-    imputing, diagnosing = middle - start, time.perf_counter() - middle
+    imputing, diagnosing = middle - start, time.process_time() - middle
     faults = found.summary().query("status in ('warn', 'fail')")
     row = {
         "verdict": found.status,
