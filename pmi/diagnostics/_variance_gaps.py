@@ -147,15 +147,19 @@ def meant_variances(table: pd.DataFrame) -> Iterator[Finding]:
 
 
 def against_richer(given: Moments, richer: SecondOpinion) -> Ratios:
-    """Compare two of Rubin's variances, whose noise is that of the variances between imputations.
+    """Compare two of Rubin's variances.
 
-    A larger one is not tested, since the richer imputer may simply know more.
+    Their ratio has the Monte Carlo error of the variances between imputations. Two sound imputers
+    also differ in the imputed share of a variance that is estimated from the rows.
+    A larger variance is not tested, since the richer imputer may simply know more.
     """
     added = finite_m_factor(given.m) * np.diag(richer.pooled.between)
     expected = np.diag(richer.pooled.within) + added
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.diag(given.total) / expected
-        error = added / expected * np.sqrt(2 / (given.m - 1) + 2 / richer.sizes)
+        share = added / expected
+        monte_carlo = share**2 * (2 / (given.m - 1) + 2 / richer.sizes)
+        error = np.sqrt(monte_carlo + 2 * share / richer.refits.model.n)
         pvalues = special.ndtr((ratio - 1) / error)
     return Ratios(ratio, error, np.where(ratio < 1, np.minimum(len(ratio) * pvalues, 1), 1.0))
 

@@ -108,7 +108,7 @@ def test_diagnose_writes_a_report_and_its_status_is_the_verdict(run, tmp_path):
     status, out, _ = run("diagnose", NHANES, "chl ~ bmi", "--html", "report.html")
     assert status == 0
     assert "Not checked" in out
-    assert "did not run" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "What was not checked" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert run("diagnose", "imp.nc", "--html", "imp.nc")[0] == 2
     doubled = pmi.pool(imp, "y ~ x", variance="doubled").to_dict()
     assert strict(run("pool", "imp.nc", "y ~ x", "--variance", "doubled", "--json")[1]) == doubled

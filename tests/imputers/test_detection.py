@@ -109,6 +109,6 @@ def test_broken_relations_are_reported_whoever_made_the_imputations():
     table = complete.assign(total=complete.total.mask(complete.index < 20))
     frames = [table.fillna({"total": value}) for value in (47.0, 50.0, 53.0)]
     foreign = pmi.Imputations.from_frames(frames, table)
-    rows = pmi.diagnose(foreign, "kg ~ total").summary().query("check == 'relations'")
+    rows = pmi.diagnose(foreign, "kg ~ total", skip="bias").summary().query("check == 'relations'")
     assert rows.status.tolist() == ["warn"]
     assert "total = a + b" in rows.evidence.iloc[0]
