@@ -31,13 +31,13 @@ from pmi.diagnostics._variance_gaps import Ratios
 from pmi.imputers._fitted import Fitted
 from pmi.imputers._protocol import Unavailable
 from pmi.inference import _binding, _estimates
-from pmi.inference._redraws import Redraws, check_draws, redraw
+from pmi.inference._redraws import DRAWS, Redraws, check_draws, redraw
 from pmi.inference._refits import Binder, binder
 
 _OF_ANALYSIS = ("terms", "replicated", "variance")
-# The default draws of a small table whose cells are drawn exactly, of one with latents, and of any
-# other. A small table has few cells, and little work in a sweep.
-_DRAWS, _DRAWS_WITH_LATENTS, _FEWEST_DRAWS = 400, 160, 80
+# The default draws of a small table with latents, and of a large one. A small table has few cells,
+# and little work in a sweep.
+_DRAWS_WITH_LATENTS, _FEWEST_DRAWS = 160, 80
 _FEW_CELLS, _LITTLE_WORK = 10_000, 10_000
 
 
@@ -140,11 +140,10 @@ class _Run:
         skipped: list[str],
     ) -> None:
         self._contents, self._bind, self._skipped = contents, bind, skipped
-        self._given_draws = draws
+        self._given_draws, self._seed = draws, seed
         # Separate streams, so that skipping one check leaves the others as they were.
         self._refit_rng = np.random.default_rng(seed)
         self._loo_rng = np.random.default_rng([1, seed])
-        self._richer_rng = np.random.default_rng([3, seed])
         self._memory: dict[object, Any] = {}
         self._model: BoundAnalysis | None = bind(contents).for_wald() if bind else None
         self.exhibits = Exhibits(contents, self._model)
@@ -171,7 +170,8 @@ class _Run:
                     findings += list(check())
                 except Unavailable as reason:
                     findings.append(f.not_checked(name, reason))
-                    self.excused.update([name] if isinstance(reason, NotWanted) else [])
+                    if isinstance(reason, NotWanted):
+                        self.excused.add(name)
         findings = [one for one in findings if one.check not in self._skipped]
         is_untouched = self._model is not None and not self._model.varies
         harm = self.exhibits.harm
@@ -228,7 +228,7 @@ class _Run:
         work = getattr(fitted.model, "whole_work", 0)
         if is_slow or fitted.table.size > _FEW_CELLS or work > _LITTLE_WORK:
             return _FEWEST_DRAWS
-        return _DRAWS_WITH_LATENTS if fitted.has_latents else _DRAWS
+        return _DRAWS_WITH_LATENTS if fitted.has_latents else DRAWS
 
     @_once
     def _matrices(self) -> Matrices:
@@ -272,7 +272,7 @@ class _Run:
                 known["draws"] = self._redraws().fitted
                 if not self._fitted().shortfall:
                     known["imputer"], known["analysis"] = self._variance_ratios()
-        self.exhibits.harm = Harm(self._contents, self._bind, self._richer_rng, **known)
+        self.exhibits.harm = Harm(self._contents, self._bind, self._seed, **known)
         return self.exhibits.harm.findings()
 
     @_once
@@ -280,6 +280,7 @@ class _Run:
         assert self._model is not None
         return _variance_gaps.variance_table(self._model, self._redraws())
 
+    @_once
     def _variance_ratios(self) -> tuple[Ratios, Ratios]:
         """Return the imputer's part, and the analysis's."""
         table, influences = self._variance_table(), self._redraws().influences

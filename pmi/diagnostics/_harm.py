@@ -46,7 +46,7 @@ class Harm:
         self,
         contents: Contents,
         bind: Binder | None,
-        rng: np.random.Generator,
+        seed: int,
         *,
         draws: Array | None = None,
         imputer: Ratios | None = None,
@@ -54,6 +54,7 @@ class Harm:
     ) -> None:
         self.is_of_summaries = bind is None
         bind = bind or Binder(Summaries, None)
+        rng = np.random.default_rng([3, seed])  # Apart from the streams of the other checks.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PmiWarning)  # These imputations are not the user's.
             refits = Refits(contents, bind)

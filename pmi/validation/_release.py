@@ -7,7 +7,6 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
@@ -112,8 +111,8 @@ def check_release(
         changed = f.found("observed cells", "", math.nan, "fail", str(error), "biased", advice)
         rest = [
             f.not_checked(name, "The observed cells are not intact.")
-            for name in _CHECKS[3:]
-            if name != "bounds"
+            for name in _CHECKS
+            if name not in ("bias", "standard errors", "observed cells", "bounds")
         ]
         return Checklist(title="Release check", notes=(), **judge([changed, *rest], _CHECKS))
     check_columns(limits, contents.table.columns, "bounds")
@@ -160,7 +159,7 @@ def _check_comparable(
 def _second_opinion(contents: Contents, bind: Binder | None, rng: Seed) -> Harm:
     seed = resolve_seed((contents.provenance.seed or 0) if rng is None else rng)
     with threadpool_limits(1, user_api="blas"):
-        return Harm(contents, bind, np.random.default_rng([3, seed]))
+        return Harm(contents, bind, seed)
 
 
 def _read(
